@@ -1,0 +1,1 @@
+"""The public names, one file to an area."""

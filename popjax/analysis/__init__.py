@@ -1,0 +1,1 @@
+"""Host-side drivers built on the engine: continuation, boundaries, convergence."""

@@ -1,0 +1,1 @@
+"""Commands and study files. Nothing here imports JAX until a command runs."""

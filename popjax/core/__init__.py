@@ -1,0 +1,1 @@
+"""The model and measure contracts, parameters and their paths, precision and errors."""

@@ -1,0 +1,35 @@
+"""Plain-data descriptions of models and measures, for the record that a result keeps."""
+
+import dataclasses
+import hashlib
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+_MOST_NUMBERS_SPELT_OUT = 10_000
+
+
+def describe(node: Any) -> Any:
+    """`node` as strict JSON data: a module becomes its class's `name` and its fields."""
+    if dataclasses.is_dataclass(node) and not isinstance(node, type):
+        fields = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
+        return {"name": type(node).__name__} | {
+            name: describe(value) for name, value in fields.items() if value is not None
+        }
+    if isinstance(node, Mapping):
+        return {str(key): describe(value) for key, value in node.items()}
+    if isinstance(node, tuple | list):
+        return [describe(item) for item in node]
+    if eqx.is_array(node):
+        array = np.asarray(node)
+        if array.size > _MOST_NUMBERS_SPELT_OUT:
+            return {"shape": array.shape, "sha256": hashlib.sha256(array.tobytes()).hexdigest()}
+        return describe(array.tolist())
+    if isinstance(node, float) and not math.isfinite(node):
+        return str(node)
+    if node is None or isinstance(node, float | int | str):
+        return node
+    return getattr(node, "__qualname__", type(node).__qualname__)

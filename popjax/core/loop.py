@@ -1,0 +1,80 @@
+"""The time loop: constant memory forwards, and checkpointed under reverse-mode gradients."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+_Carry = TypeVar("_Carry")
+
+# A gradient stores about this many carried numbers before recomputing them is worth its cost.
+_CHECKPOINT_ABOVE = 50_000
+
+
+def scan(
+    body: Callable[[_Carry, Array], tuple[_Carry, Any]],
+    carry: _Carry,
+    first: ArrayLike,
+    count: int,
+    *,
+    unroll: int = 1,
+) -> tuple[_Carry, Any]:
+    """Run `carry, output = body(carry, n)` for `count` integers from `first`; stack the outputs.
+
+    A long loop runs as about sqrt(count) checkpointed stretches, so that a reverse-mode gradient
+    stores O(sqrt(count)) states and costs one more forward pass.
+    """
+
+    def stretch(carry: _Carry, first: ArrayLike, count: int) -> tuple[_Carry, Any]:
+        def counted(pair: tuple[_Carry, Array], _: None) -> tuple[tuple[_Carry, Array], Any]:
+            carry, output = body(*pair)
+            return (carry, pair[1] + 1), output
+
+        start = carry, jnp.asarray(first, dtype=int)
+        (carry, _), outputs = jax.lax.scan(counted, start, None, count, unroll=unroll)
+        return carry, outputs
+
+    size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(carry))
+    if count < 64 or count * size <= _CHECKPOINT_ABOVE:
+        return stretch(carry, first, count)
+
+    length = _stretch_length(count, unroll)
+    whole, left = divmod(count, length)
+
+    def checkpointed(carry: _Carry, index: Array) -> tuple[_Carry, Any]:
+        return stretch(carry, first + index * length, length)
+
+    carry, outputs = jax.lax.scan(
+        jax.checkpoint(checkpointed, prevent_cse=False), carry, jnp.arange(whole)
+    )
+    outputs = jax.tree.map(lambda x: x.reshape(whole * length, *x.shape[2:]), outputs)
+    if left:
+        carry, rest = stretch(carry, first + whole * length, left)
+        outputs = jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
+    return carry, outputs
+
+
+def loop(
+    body: Callable[[_Carry, Array], _Carry],
+    carry: _Carry,
+    first: ArrayLike,
+    count: int,
+    *,
+    unroll: int = 1,
+) -> _Carry:
+    """`scan` for a `body` that returns the carry alone."""
+    if count == 0:
+        return carry
+    return scan(lambda carry, n: (body(carry, n), None), carry, first, count, unroll=unroll)[0]
+
+
+def _stretch_length(count: int, unroll: int) -> int:
+    """A length near sqrt(count) that leaves no remainder, which would be compiled separately."""
+    root = math.isqrt(count)
+    return min(
+        range(max(root // 4, 1), min(4 * root, count) + 1),
+        key=lambda n: (count % n != 0, n % unroll != 0, abs(n - root)),
+    )

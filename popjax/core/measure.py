@@ -1,0 +1,158 @@
+"""The measure contract: a pure function from a model to a dict of arrays."""
+
+import abc
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from popjax.core.errors import PopjaxError
+from popjax.core.fields import Component, as_arrays, option
+from popjax.core.labels import Labels, flag_attrs
+from popjax.core.model import Model, State
+from popjax.core.status import Status, first_failure, is_float, overflow_status
+from popjax.core.stepping import advance, as_duration, count_steps, start
+
+Results = dict[str, Array]
+
+
+class Measure(Component):
+    """A built-in measure. Its results include `status`; numbers are NaN where that is not 0."""
+
+    def __call__(self, model: Model) -> Results:
+        if not isinstance(model, Model):
+            raise PopjaxError(
+                f"{type(self).__name__} measures a model, such as pj.models.LPA(), not {model!r}."
+            )
+        return self._measure(as_arrays(model))
+
+    @abc.abstractmethod
+    def _measure(self, model: Model) -> Results:
+        """The results, for a model whose parameters are JAX arrays."""
+
+    def _labels(self, model: Model) -> Labels:
+        """Dimensions, coordinates and attributes of the results. Called on the host."""
+        return Labels()
+
+    def _horizon(self) -> float | None:
+        """The model time that this measure simulates, if it is known."""
+        return None
+
+
+class Settled(NamedTuple):
+    """A model at the end of its transient, and a little before it."""
+
+    state: State
+    steps: int
+    #: Tangents start here, so that they have lined up by the end of the transient.
+    earlier_state: State
+    earlier_steps: int
+
+
+def settle(model: Model, transient: float) -> Settled:
+    """Run the transient. Whichever of the two states goes unused is never computed."""
+    steps = count_steps(model, transient, "transient")
+    earlier_steps = steps - 8 * (steps // 128 or min(steps // 16, 1))
+    earlier = advance(model, start(model), 0, earlier_steps)
+    state = advance(model, earlier, earlier_steps, steps - earlier_steps)
+    return Settled(state, steps, earlier, earlier_steps)
+
+
+class TrajectoryMeasure(Measure):
+    """A measure that discards `transient` and then watches for `duration`, in model time."""
+
+    transient: float = option(1000)
+    duration: float = option(1000)
+
+    def __check_init__(self) -> None:
+        as_duration(f"{type(self).__name__}'s transient", self.transient)
+        as_duration(f"{type(self).__name__}'s duration", self.duration, positive=True)
+
+    def _measure(self, model: Model) -> Results:
+        return self._after(model, settle(model, self.transient))
+
+    @abc.abstractmethod
+    def _after(self, model: Model, settled: Settled) -> Results:
+        """The results, given the transient, which other measures may share."""
+
+    def _horizon(self) -> float | None:
+        return self.transient + self.duration
+
+
+class _Function(Measure):
+    """A user's function as a measure."""
+
+    function: Callable[[Model], Any]
+
+    def _measure(self, model: Model) -> Results:
+        results = self.function(model)
+        if not isinstance(results, Mapping) or not results:
+            raise PopjaxError(
+                "A measure returns a dict of numbers or arrays, such as {'peak': x}, but "
+                f"{getattr(self.function, '__name__', 'this one')} returned {type(results).__name__}."
+            )
+        arrays = {str(name): jnp.asarray(value) for name, value in results.items()}
+        if "status" in arrays:
+            return arrays
+        return {
+            name: jnp.where(jnp.isfinite(value), value, jnp.nan) if is_float(value) else value
+            for name, value in arrays.items()
+        } | {"status": overflow_status(arrays)}
+
+
+class _Together(Measure):
+    """Several measures of one model. Those with equal transients share them."""
+
+    measures: tuple[Measure, ...]
+
+    def _measure(self, model: Model) -> Results:
+        transients: dict[float, Settled] = {}
+        merged: Results = {}
+        statuses = []
+        for measure in self.measures:
+            if isinstance(measure, TrajectoryMeasure):
+                if measure.transient not in transients:
+                    transients[measure.transient] = settle(model, measure.transient)
+                results = measure._after(model, transients[measure.transient])
+            else:
+                results = measure._measure(model)
+            statuses.append(results.pop("status"))
+            for name in results.keys() & merged.keys():
+                raise PopjaxError(
+                    f"Two of the measures both give {name!r}. Run them in separate sweeps, or "
+                    "wrap one in a function that renames its results."
+                )
+            merged |= results
+        return merged | {"status": first_failure(*statuses)}
+
+    def _labels(self, model: Model) -> Labels:
+        labels = Labels(attrs={"status": flag_attrs(Status)})
+        for measure in self.measures:
+            labels |= measure._labels(model)
+        return labels
+
+    def _horizon(self) -> float | None:
+        return max(filter(None, (measure._horizon() for measure in self.measures)), default=None)
+
+
+def as_measure(measure: Any) -> Measure:
+    """One `Measure` from a measure, a user's function or a list of them."""
+    if isinstance(measure, _Together):
+        return measure
+    listed = (
+        measure if isinstance(measure, Sequence) and not isinstance(measure, str) else [measure]
+    )
+    if not listed:
+        raise PopjaxError(
+            "The list of measures is empty. Give at least one, such as pj.Lyapunov()."
+        )
+    for item in listed:
+        if isinstance(item, type):
+            raise PopjaxError(f"{item.__name__} is a class. Call it: {item.__name__}().")
+        if not callable(item):
+            raise PopjaxError(
+                f"{item!r} is not a measure. Give one such as pj.Lyapunov(), a function of a "
+                "model that returns a dict, or a list of them."
+            )
+    return _Together(tuple(m if isinstance(m, Measure) else _Function(m) for m in listed))

@@ -1,0 +1,201 @@
+"""The model contract: a pure step function, and what can be observed of its state."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.fields import Component, ParamInfo, as_parameter
+from popjax.core.labels import Labels
+from popjax.core.paths import set_parameters
+from popjax.core.status import Status, is_float
+
+State = Any
+
+
+def _as_initial(initial: Any) -> dict[str, Any] | None:
+    if initial is None:
+        return None
+    if not isinstance(initial, Mapping):
+        raise PopjaxError(
+            f"`initial` maps observables to values, such as {{'N': 2.0}}; it got {initial!r}."
+        )
+    return {name: as_parameter(value) for name, value in initial.items()}
+
+
+def _honouring_initial(default_state: Callable[[Any], State]) -> Callable[[Any], State]:
+    @functools.wraps(default_state)
+    def initial_state(self: "Model") -> State:
+        state = default_state(self)
+        # Through `super()` the state is still being built: only the outermost call applies them.
+        outermost = type(self).initial_state.__wrapped__ is default_state  # type: ignore[attr-defined]
+        if not (self.initial and outermost):
+            return state
+        observed = self.observe(state)
+        for name, value in self.initial.items():
+            check_choice("observable", name, observed, type(self).__name__)
+            if np.shape(value) not in ((), np.shape(observed[name])):
+                raise PopjaxError(
+                    f"The initial {name} has shape {np.shape(value)}. "
+                    f"Give one number, or an array of shape {np.shape(observed[name])}."
+                )
+        return self.set_observables(state, self.initial)
+
+    return initial_state
+
+
+class Model(Component):
+    """The contract that every family meets. Subclass a family, such as `Map`, to write a model.
+
+    The fields are the parameters. Every model also takes `initial`, a dict from observables to
+    starting values that `initial_state` honours. `dt` is the model time that one step covers.
+    """
+
+    initial: dict[str, Any] | None = eqx.field(
+        default=None, converter=_as_initial, kw_only=True, repr=False
+    )
+
+    if TYPE_CHECKING:
+
+        @property
+        def dt(self) -> float: ...
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "initial" in vars(cls):
+            raise PopjaxError(
+                f"{cls.__name__} declares `initial`, which every model already has for its "
+                "starting values. Give yours another name, such as N0."
+            )
+        if "initial_state" in vars(cls):
+            cls.initial_state = _honouring_initial(vars(cls)["initial_state"])  # type: ignore[method-assign,assignment]
+
+    def __check_init__(self) -> None:
+        for name, value in (self.initial or {}).items():
+            self._initial_bounds.check(f"initial.{name}", value)
+
+    @abc.abstractmethod
+    def initial_state(self) -> State:
+        """The state at time 0: a dict, or any other pytree, of numbers and arrays."""
+
+    @abc.abstractmethod
+    def step(self, state: State, t: Array) -> State:
+        """The state at time `t + dt`, with the same structure and shapes as `state`."""
+
+    def observe(self, state: State) -> dict[str, Array]:
+        """The quantities that results report: by default the state's own entries."""
+        if isinstance(state, Mapping):
+            return dict(state)
+        if isinstance(state, float | int) or eqx.is_array(state):
+            return {"N": state}  # type: ignore[dict-item]
+        raise PopjaxError(
+            f"The state of {type(self).__name__} is a {type(state).__name__}, so its parts have "
+            "no names. Make it a dict, such as {'N': 1.0}, or define observe(self, state)."
+        )
+
+    def profiles(self, state: State) -> dict[str, Array]:
+        """Bulky observables, such as an age distribution, reported only when asked for by name."""
+        return {}
+
+    def set_observables(self, state: State, values: Mapping[str, Any]) -> State:
+        """`state`, changed so that the observables named in `values` take those values.
+
+        Override it if `observe` transforms the state and users should be able to start from, or
+        fit one step ahead to, what it reports.
+        """
+        if not isinstance(state, Mapping | tuple | list | eqx.Module) and set(values) == {"N"}:
+            return jnp.broadcast_to(values["N"], jnp.shape(state))
+        settable = list(state) if isinstance(state, Mapping) else []
+        for name in values.keys() - set(settable):
+            raise PopjaxError(
+                f"{name} is computed from the state of {type(self).__name__}, so it cannot be set. "
+                f"Set {', '.join(settable) or 'the state'} instead, or define set_observables."
+            )
+        return state | {k: jnp.broadcast_to(v, jnp.shape(state[k])) for k, v in values.items()}
+
+    def abundance(self, state: State) -> Array:
+        """The size of the population, which is zero at extinction.
+
+        By default the sum of the observables. Override it to leave out a resource, say.
+        """
+        return sum((jnp.abs(x).sum() for x in self.observe(state).values()), jnp.zeros(()))
+
+    def replace(self, changes: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
+        """A checked copy with other values: `replace(b=5)` or `replace({"kernel.D": 0.2})`."""
+        model = set_parameters(self, {**(changes or {}), **named})
+        revalidate(model)
+        return model
+
+    # What follows is for families and drivers; docs/architecture.md says when to override it.
+
+    #: Whether the steps sample a continuous trajectory, as against being the dynamics themselves.
+    _continuous: ClassVar[bool] = False
+    #: The field of a wrapper whose parameters can also be named without that prefix.
+    _wraps: ClassVar[str | None] = None
+    #: The values that an initial observable may take.
+    _initial_bounds: ClassVar[ParamInfo] = ParamInfo()
+
+    def _status(self, state: State) -> Array:
+        """Why `state` cannot be trusted. Read once, after a run, so a failure must persist."""
+        return jnp.int8(Status.OK)
+
+    def _perturbed(self, state: State) -> Any:
+        """A bool for each leaf of `state`: whether it is a dynamical variable, not book-keeping."""
+        return jax.tree.map(is_float, state)
+
+    def _steady(self) -> Any:
+        """The family's own equilibrium problem, or None for a fixed point of `step`."""
+        return None
+
+    def _demography(self) -> Any:
+        """The family's own low-density demography, or None to linearise `step`."""
+        return None
+
+    def _labels(self) -> Labels:
+        """Dimensions and coordinates of the observables and profiles that are arrays."""
+        return Labels()
+
+    def _covering(self, ranges: Mapping[str, tuple[float, float]], horizon: float | None) -> Self:
+        """This model, with a discretisation that serves a whole sweep or fit.
+
+        Called on the host before tracing, with the least and greatest value of each path that
+        will vary, and the model time that will be simulated if that is known.
+        """
+        return self
+
+    def _spanning(self, duration: float) -> Self:
+        """This model, with a `dt` that divides `duration` if the family is free to choose one."""
+        return self
+
+    def _in_cell(self, cell: Array) -> Self:
+        """This model in one cell of a sweep; `cell` is the flat index as two uint32, high first."""
+        return self
+
+    def _unroll(self, state: State) -> int:
+        """How many steps to compile into one pass of the time loop."""
+        return 1
+
+    def _cells_per_tile(self) -> int | None:
+        """How many cells one CPU core should run together, if the engine's estimate is poor."""
+        return None
+
+
+def revalidate(node: Any) -> None:
+    """Repeat the checks made at construction on `node` and every module inside it."""
+    if isinstance(node, eqx.Module):
+        for field in dataclasses.fields(node):
+            revalidate(getattr(node, field.name))
+        for cls in reversed(type(node).__mro__):
+            if check := vars(cls).get("__check_init__"):
+                check(node)
+    elif isinstance(node, Mapping | tuple | list):
+        for child in node.values() if isinstance(node, Mapping) else node:
+            revalidate(child)

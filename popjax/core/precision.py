@@ -1,0 +1,43 @@
+"""Scoped floating-point precision. popjax never changes a global JAX setting."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import jax.experimental
+import jax.numpy as jnp
+import numpy as np
+
+from popjax.core.errors import PopjaxError
+
+# JAX 0.8 moved the context manager out of `experimental`.
+_enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
+
+
+def resolve_dtype(dtype: Any) -> np.dtype:
+    """float64 or float32, from any spelling of them; None means float64."""
+    try:
+        resolved = np.dtype(np.float64 if dtype is None else dtype)
+    except TypeError:
+        resolved = None
+    if resolved is None or resolved not in (np.float64, np.float32):
+        raise PopjaxError(f"The precision {dtype!r} is not supported. Use 'float64' or 'float32'.")
+    return resolved
+
+
+@contextmanager
+def precision(dtype: Any = "float64") -> Iterator[None]:
+    """Compute in `dtype` inside a `with` block, on this thread only.
+
+    Drivers such as `sweep` do this themselves. Use it around direct calls of a measure or of
+    `jax.grad`, which otherwise run in JAX's default, float32. Enter it outside `jit`.
+    """
+    # Accelerators lower the precision of matrix products unless told otherwise.
+    with _enable_x64(resolve_dtype(dtype) == np.float64), jax.default_matmul_precision("highest"):
+        yield
+
+
+def real() -> np.dtype:
+    """The floating-point type in force."""
+    return jnp.result_type(float)

@@ -1,0 +1,1 @@
+"""Runs any measure of any model over any grid. Knows no biology."""

@@ -1,0 +1,89 @@
+"""Labels arrays as an `xarray.Dataset` that records how they were made."""
+
+import functools
+import json
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from popjax._version import __version__
+from popjax.core.describe import describe
+from popjax.core.errors import PopjaxError
+from popjax.core.labels import Labels
+from popjax.core.model import Model
+from popjax.core.paths import parameter_info
+from popjax.core.precision import precision
+from popjax.core.stepping import observable_shapes
+from popjax.engine.devices import worker_devices
+from popjax.engine.grid import Grid
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    libraries = {f"{name}_version": metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    return {"popjax_version": __version__, **libraries}
+
+
+def provenance(kind: str, model: Model, settings: Any, dtype: np.dtype) -> dict[str, Any]:
+    """The attributes of a result made by the driver `kind`. All are strings, as files need."""
+    device = worker_devices()[0]
+    with precision(dtype):
+        observables = list(observable_shapes(model))
+    parameters = describe(model)
+    parameters.pop("name")
+    return {
+        "kind": kind,
+        "model": type(model).__name__,
+        "parameters": json.dumps(parameters),
+        "observables": json.dumps(observables),
+        "time_type": "continuous" if model._continuous else "discrete",
+        "settings": json.dumps(describe(settings)),
+        "precision": dtype.name,
+        "device": device.platform
+        if device.platform == "cpu"
+        else f"{device.platform}: {device.device_kind}",
+        **_versions(),
+    }
+
+
+def variable_dims(grid: Grid, outputs: Mapping[str, Any], labels: Labels) -> dict[str, tuple]:
+    """The dimensions of each variable: the grid's, then its own."""
+    own = {name: labels.dims_of(name, len(spec.shape)) for name, spec in outputs.items()}
+    inner = {dim for dims in own.values() for dim in dims}
+    for name in (grid.columns.keys() | grid.axes.keys() | inner) & own.keys():
+        raise PopjaxError(
+            f"{name!r} names both a result and an axis. Rename the observable or the result."
+        )
+    for name in grid.axes.keys() & inner:
+        raise PopjaxError(f"{name!r} names two different axes. Rename the swept parameter.")
+    return {name: (*grid.axes, *dims) for name, dims in own.items()}
+
+
+def labelled(
+    model: Model,
+    grid: Grid,
+    arrays: Mapping[str, Any],
+    dims: Mapping[str, tuple],
+    labels: Labels,
+    attrs: Mapping[str, Any],
+) -> xr.Dataset:
+    """The Dataset of `arrays`, which already have the grid's shape."""
+    coords: dict[str, Any] = {}
+    for dim, axis in grid.axes.items():
+        for path, values in axis.items():
+            with precision():
+                description = parameter_info(model, path).description
+            coords[path] = dim, values, {"description": description} if description else {}
+    used = {dim for names in dims.values() for dim in names}
+    for dim in used & labels.coords.keys():
+        coords[dim] = dim, np.asarray(labels.coords[dim]), dict(labels.attrs.get(dim, {}))
+    # JAX sorts a dict's keys; a reader expects L, P, A in the model's order and `status` last.
+    order = [name for name in arrays if name not in labels.dims and name != "status"]
+    order += [name for name in (*labels.dims, "status") if name in arrays]
+    variables = {
+        name: (dims[name], arrays[name], dict(labels.attrs.get(name, {}))) for name in order
+    }
+    return xr.Dataset(variables, coords, dict(attrs))

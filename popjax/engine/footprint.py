@@ -1,0 +1,71 @@
+"""Estimates, from its jaxpr, what one cell costs, and sizes tiles to suit."""
+
+import math
+from typing import Any, NamedTuple
+
+from jax.extend.core import ClosedJaxpr, Jaxpr
+
+# Measured: a CPU tile runs fastest with about this many numbers carried by its time loop.
+_NUMBERS_PER_CPU_TILE = 2**16
+_MOST_CPU_CELLS = 4096
+_NUMBERS_PER_ACCELERATOR_TILE = 2**23
+# No array of a tile, its results included, may hold more numbers than this.
+_LARGEST_TILE_ARRAY = 2**22
+# Padding a small sweep to a full tile is worth this much work, since it saves a compilation.
+_CHEAP_OPERATIONS = 2e9
+_ASSUMED_WHILE_PASSES = 50
+
+
+class Footprint(NamedTuple):
+    """The needs of one cell, counted in numbers."""
+
+    operations: float
+    looped: int  # the largest carry of an innermost loop, or array made in one
+    largest: int  # the largest array anywhere
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def _inner(value: Any) -> list[Jaxpr]:
+    if isinstance(value, Jaxpr):
+        return [value]
+    if isinstance(value, ClosedJaxpr):
+        return [value.jaxpr]
+    return [j for item in value for j in _inner(item)] if type(value) is tuple else []
+
+
+def footprint(jaxpr: Jaxpr) -> Footprint:
+    """Walk `jaxpr` and the loops inside it."""
+    operations, looped, largest = 0.0, 0, 1
+    for equation in jaxpr.eqns:
+        made = [_size(variable) for variable in equation.outvars]
+        name = equation.primitive.name
+        passes = {"scan": equation.params.get("length"), "while": _ASSUMED_WHILE_PASSES}.get(name)
+        operations += sum(made)
+        largest = max([largest, *made])
+        for body in _inner(tuple(equation.params.values())):
+            inside = footprint(body)
+            operations += inside.operations * (passes or 1)
+            largest = max(largest, inside.largest)
+            own = max(sum(map(_size, body.outvars)), inside.largest) if passes else 0
+            looped = max(looped, inside.looped or own)
+    return Footprint(operations, looped, largest)
+
+
+def cells_per_tile(
+    cell: Footprint, cells: int, workers: int, platform: str, preferred: int | None = None
+) -> int:
+    """How many cells to run in one call: a power of two, so that few sizes are ever compiled."""
+    width = cell.looped or cell.largest
+    if platform == "cpu":
+        tile = preferred or min(_NUMBERS_PER_CPU_TILE // width, _MOST_CPU_CELLS)
+        tile = min(tile, _LARGEST_TILE_ARRAY // cell.largest)
+    else:
+        tile = min(_NUMBERS_PER_ACCELERATOR_TILE // width, 16 * _LARGEST_TILE_ARRAY // cell.largest)
+    tile = 1 << (max(tile, 1).bit_length() - 1)
+    if tile * cell.operations > _CHEAP_OPERATIONS or cells == 1:
+        share = -(-cells // workers)
+        tile = min(tile, 1 << (share - 1).bit_length())
+    return tile

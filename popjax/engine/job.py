@@ -1,0 +1,92 @@
+"""One measure of one model over one grid: checked and traced, but not yet compiled."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Array
+
+from popjax.core.checks import checked_model
+from popjax.core.labels import Labels
+from popjax.core.measure import Measure, Results, as_measure
+from popjax.core.model import Model
+from popjax.core.paths import set_parameters
+from popjax.core.precision import precision, resolve_dtype
+from popjax.engine.dataset import labelled, provenance, variable_dims
+from popjax.engine.grid import Grid, make_grid
+from popjax.engine.kernel import Kernel, kernel_for
+from popjax.engine.memory import check_fits
+from popjax.engine.tiles import choose_tile, gather
+
+
+def _measure_cell(
+    shared: tuple[Model, Measure, tuple[str, ...]], cell: Array, *values: Array
+) -> Results:
+    model, measure, paths = shared
+    return measure(set_parameters(model, dict(zip(paths, values, strict=True)))._in_cell(cell))
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """Everything that decides the numbers of a sweep."""
+
+    model: Model
+    grid: Grid
+    measure: Measure
+    dtype: np.dtype
+
+    @property
+    def shared(self) -> tuple[Model, Measure, tuple[str, ...]]:
+        return self.model, self.measure, tuple(self.grid.columns)
+
+    def arguments(self, cells: np.ndarray) -> list[np.ndarray]:
+        """The kernel's arguments for `cells`, which are flat indices."""
+        index = np.stack([cells >> 32, cells & 0xFFFFFFFF], axis=-1).astype(np.uint32)
+        return [index, *(values.astype(np.float64) for values in self.grid.values(cells))]
+
+    @functools.cached_property
+    def kernel(self) -> Kernel:
+        cell = [np.zeros(2, np.uint32), *(np.zeros(()) for _ in self.grid.columns)]
+        return kernel_for(_measure_cell, self.shared, cell, self.dtype)
+
+    @property
+    def result_bytes(self) -> int:
+        outputs = self.kernel.outputs.values()
+        return self.grid.size * sum(math.prod(x.shape) * x.dtype.itemsize for x in outputs)
+
+    @functools.cached_property
+    def labels(self) -> Labels:
+        with precision(self.dtype):
+            return self.measure._labels(self.model)
+
+    @functools.cached_property
+    def dims(self) -> dict[str, tuple]:
+        return variable_dims(self.grid, self.kernel.outputs, self.labels)
+
+    def dataset(self, arrays: Mapping[str, Any], kind: str = "sweep") -> xr.Dataset:
+        """Label `arrays`, which have the grid's shape followed by each variable's own."""
+        attrs = provenance(kind, self.model, self.measure, self.dtype)
+        return labelled(self.model, self.grid, arrays, self.dims, self.labels, attrs)
+
+    def compute(
+        self, tile: int | None, progress: bool | None, remedy: str
+    ) -> dict[str, np.ndarray]:
+        """Every variable in memory. `remedy` is the advice to give if they would not fit."""
+        check_fits(self.result_bytes, remedy)
+        shapes = {name: self.grid.shape + self.kernel.outputs[name].shape for name in self.dims}
+        tile = tile or choose_tile(self.kernel, self.grid.size, self.model._cells_per_tile())
+        flat = gather(self.kernel, self.shared, self.grid.size, self.arguments, tile, progress)
+        return {name: flat[name].reshape(shape) for name, shape in shapes.items()}
+
+
+def make_job(model: Any, over: Any, measure: Any, initial: Any, dtype: Any) -> Job:
+    """Check a user's arguments and bind them together."""
+    model = checked_model(model, initial)
+    grid, measure = make_grid(model, over), as_measure(measure)
+    with precision():
+        model = model._covering(grid.ranges, measure._horizon())
+    return Job(model, grid, measure, resolve_dtype(dtype))

@@ -1,0 +1,140 @@
+"""Traces a function of one cell once, and compiles it for a tile of cells."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.extend.core
+import numpy as np
+
+from popjax.core.precision import precision
+from popjax.engine.captured import captured_values
+from popjax.engine.fast_exp import with_fast_exp
+from popjax.engine.footprint import footprint
+
+# XLA stops at 256-bit vectors unless told; passed per compilation, so nothing global changes.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_MOST_KERNELS_KEPT = 64
+
+_kernels: OrderedDict[Hashable, "Kernel"] = OrderedDict()
+_lock = threading.RLock()
+
+
+def _is_argument(leaf: Any) -> bool:
+    return isinstance(leaf, float) or eqx.is_array(leaf)
+
+
+def as_argument(leaf: Any, dtype: np.dtype) -> Any:
+    """`leaf` as a kernel takes it: an array, in the kernel's precision if it is real."""
+    if isinstance(leaf, jax.Array) and not isinstance(leaf.dtype, np.dtype):
+        return leaf  # a random key
+    array = np.asarray(leaf)
+    if array.dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            return array.astype(dtype, copy=False)
+    return array.astype(np.int32) if array.dtype == np.int64 and dtype == np.float32 else array
+
+
+def shared_arguments(shared: Any, dtype: np.dtype) -> list[Any]:
+    """The numbers in `shared`. They are passed at each call, so new values need no compiling."""
+    return [as_argument(leaf, dtype) for leaf in jax.tree.leaves(shared) if _is_argument(leaf)]
+
+
+class Kernel:
+    """`function(shared, *cell)`, traced for one cell. Get one from `kernel_for`, which caches.
+
+    Attributes:
+        outputs: The shape and type of what one cell gives.
+        footprint: What one cell costs.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], shared: Any, cell: Sequence[Any], dtype: np.dtype
+    ) -> None:
+        leaves, structure = jax.tree.flatten(shared)
+        fixed = [None if _is_argument(leaf) else leaf for leaf in leaves]
+
+        def flat(arguments: list[Any], *cell: Any) -> Any:
+            source = iter(arguments)
+            merged = [next(source) if leaf is None else leaf for leaf in fixed]
+            return function(structure.unflatten(merged), *cell)
+
+        self.dtype = dtype
+        self._shared = [_spec(leaf) for leaf in shared_arguments(shared, dtype)]
+        self._cell = [_spec(leaf) for leaf in cell]
+        with precision(dtype):
+            self.jaxpr, self.outputs = jax.make_jaxpr(flat, return_shape=True)(
+                self._shared, *self._cell
+            )
+        self.footprint = footprint(self.jaxpr.jaxpr)
+        self._compiled: dict[tuple[int, Any], Callable[..., Any]] = {}
+
+    def tile_function(self, tile: int, platform: str) -> tuple[Callable[..., Any], list[Any]]:
+        """The function of a whole tile, flat in and out, and the shapes of its arguments."""
+        tiled = [jax.ShapeDtypeStruct((tile, *x.shape), x.dtype) for x in self._cell]
+        axes = [None] * len(self._shared) + [0] * len(tiled)
+        batched = jax.vmap(jax.extend.core.jaxpr_as_fun(self.jaxpr), axes, axis_size=tile)
+        specs = [*self._shared, *tiled]
+        if platform == "cpu":
+            with precision(self.dtype):
+                batched = jax.extend.core.jaxpr_as_fun(
+                    with_fast_exp(jax.make_jaxpr(batched)(*specs))
+                )
+
+        def sweep_tile(*arguments: Any) -> Any:
+            return batched(*arguments)
+
+        return sweep_tile, specs
+
+    def compiled(self, tile: int, device: Any) -> Callable[..., Any]:
+        """The executable for `tile` cells on `device`. Call it inside `precision(self.dtype)`."""
+        with _lock:
+            if (tile, device) not in self._compiled:
+                function, specs = self.tile_function(tile, device.platform)
+                placed = jax.sharding.SingleDeviceSharding(device)
+                options = _CPU_OPTIONS if device.platform == "cpu" else None
+                with precision(self.dtype):
+                    jitted = jax.jit(function, in_shardings=placed, compiler_options=options)
+                    self._compiled[tile, device] = jitted.lower(*specs).compile()
+            return self._compiled[tile, device]
+
+
+def _spec(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+
+
+def kernel_for(
+    function: Callable[..., Any], shared: Any, cell: Sequence[Any], dtype: np.dtype
+) -> Kernel:
+    """The kernel of `function`, reused while only the numbers in `shared` and `cell` change.
+
+    Args:
+        function: `function(shared, *cell)` gives a pytree of arrays. Define it at module level,
+            since its identity is part of the cache's key.
+        shared: A pytree that all cells share, such as a model and a measure.
+        cell: One cell's arguments, as arrays.
+        dtype: The precision.
+    """
+    leaves, structure = jax.tree.flatten(shared)
+    cell = [as_argument(leaf, dtype) for leaf in cell]
+    key = (
+        function,
+        structure,
+        tuple((type(leaf), leaf) for leaf in leaves if not _is_argument(leaf)),
+        tuple((x.shape, x.dtype) for x in [*shared_arguments(shared, dtype), *cell]),
+        dtype,
+        captured_values(shared),
+    )
+    with _lock:
+        try:
+            kernel = _kernels.pop(key, None)
+            hash(key)
+        except (TypeError, ValueError):  # an option that cannot be hashed or compared
+            return Kernel(function, shared, cell, dtype)
+        _kernels[key] = kernel = kernel or Kernel(function, shared, cell, dtype)
+        if len(_kernels) > _MOST_KERNELS_KEPT:
+            _kernels.popitem(last=False)
+        return kernel

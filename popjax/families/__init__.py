@@ -1,0 +1,1 @@
+"""Model families: each turns one kind of biology into a step function."""

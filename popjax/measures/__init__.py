@@ -1,0 +1,1 @@
+"""Measures: pure functions of a model, written against the contract alone."""

@@ -1,0 +1,132 @@
+"""Classifies the long-run behaviour of an orbit. docs/measures.md gives the criteria."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from popjax.core.errors import PopjaxError
+from popjax.core.fields import option
+from popjax.core.labels import Labels, flag_attrs
+from popjax.core.measure import Results, Settled, TrajectoryMeasure
+from popjax.core.model import Model, State
+from popjax.core.precision import real
+from popjax.core.status import Status, with_status
+from popjax.core.stepping import as_duration, count_steps, observable_shapes, run_status, start
+from popjax.measures.recurrence import Recurrence, map_recurrence
+from popjax.measures.regime import Regime
+from popjax.measures.survey import Survey, half_length, survey
+
+_STATISTICS = ("min", "max", "mean")
+# Shares of the initial abundance beyond which steady decline and steady growth are final.
+_EXTINCT_BELOW = 1e-6
+_DIVERGED_ABOVE = 1e9
+# The log of a tangent's growth over half the window: chaos above one, neutral within the other.
+_CHAOTIC_ABOVE = 3.0
+_NEUTRAL_WITHIN = 1.0
+# How far the log of the variance of a quasi-periodic orbit may drift over the whole run.
+_STEADY_WITHIN = 0.3
+
+
+class Attractor(TrajectoryMeasure):
+    """What the orbit settles on.
+
+    Results: `regime`, a `Regime`; `period`, the least period in model time, NaN unless the regime
+    is periodic; and `<observable>_min`, `_max` and `_mean` over `duration`. Where the evidence is
+    not clear, as on a slow transient, the regime is "unresolved": lengthen the run.
+
+    Args:
+        transient: Model time to discard first.
+        duration: Model time to watch.
+        max_period: The longest period to look for; by default a quarter of `duration`.
+    """
+
+    max_period: float | None = option(None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.max_period is not None:
+            as_duration("Attractor's max_period", self.max_period, positive=True)
+
+    def _after(self, model: Model, settled: Settled) -> Results:
+        steps = count_steps(model, self.duration)
+        if steps < 16:
+            raise PopjaxError(
+                f"Attractor cannot judge an orbit from {steps} steps. "
+                f"Give a duration of at least {16 * model.dt:g}, and better {1000 * model.dt:g}."
+            )
+        state, seen = survey(model, settled, steps)
+        results = {}
+        for name in seen.total:
+            results[f"{name}_min"] = seen.low[name].min(axis=0)
+            results[f"{name}_max"] = seen.high[name].max(axis=0)
+            results[f"{name}_mean"] = seen.total[name].sum(axis=0) / steps
+        status = run_status(model, state, results)
+
+        regime, period = self._classify(*_frozen((model, state, seen)), settled.steps)
+        failure = jnp.where(status == Status.OVERFLOW, Regime.DIVERGED, Regime.UNRESOLVED)
+        regime = jnp.where(status == Status.OK, regime, failure).astype(jnp.int8)
+        period = jnp.where(regime == Regime.PERIODIC, period, jnp.nan)
+        return with_status({"regime": regime, "period": period, **results}, status)
+
+    def _classify(
+        self, model: Model, state: State, seen: Survey, transient: int
+    ) -> tuple[Array, Array]:
+        steps = count_steps(model, self.duration)
+        half = half_length(steps)
+        now = transient + 2 * half
+        longest = steps // 4 if self.max_period is None else count_steps(model, self.max_period)
+        returns = map_recurrence(model, state, now, longest, seen.growth[1])
+        initial, final = model.abundance(start(model)), model.abundance(state)
+        return _regime(seen, returns, initial, final, half, now), returns.period
+
+    def _labels(self, model: Model) -> Labels:
+        own = model._labels()
+        dims = {
+            f"{name}_{statistic}": own.dims_of(name, len(shape))
+            for name, shape in observable_shapes(model).items()
+            for statistic in _STATISTICS
+        }
+        return Labels(dims, own.coords, {"regime": flag_attrs(Regime)})
+
+
+def _frozen(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def _regime(
+    seen: Survey, returns: Recurrence, initial: Array, final: Array, half: int, elapsed: int
+) -> Array:
+    stretch = seen.growth * half
+    trend = jnp.log(seen.peak[1] / seen.peak[0])
+    declining = (trend < -0.1) & (jnp.log(final / seen.peak[1]) < jnp.minimum(stretch[1] / 2, -0.1))
+    # Close to underflow the decline stalls on rounding, and the logs above mean nothing.
+    gone = jnp.maximum(final, seen.peak[1] * 1e-8) < jnp.finfo(real()).tiny * 1e4
+    extinct = (final == 0) | gone | (declining & (final < _EXTINCT_BELOW * initial))
+    # Unchecked growth has a positive exponent too, but there the abundance keeps pace with it.
+    growing = (trend > 0.1) & (trend > stretch[1] / 2)
+    unchecked = growing & (stretch[1] > 0.9 * stretch[0]) & (stretch[1] > 0.1)
+    diverged = unchecked & (final > _DIVERGED_ABOVE * jnp.maximum(initial, 1))
+
+    # An invader rising from rarity also stretches tangents, while the orbit passes a saddle.
+    invaded = jnp.bool_(False)
+    for name, high in seen.high.items():
+        size = jnp.maximum(jnp.abs(high), jnp.abs(seen.low[name])).reshape(2, -1).max(axis=1)
+        invaded |= size[1] > 4 * size[0]
+    repelled = stretch[1] > _NEUTRAL_WITHIN
+    aperiodic = jnp.isnan(returns.period) & ~invaded & ~growing
+    chaotic = aperiodic & returns.moves & (stretch.min() > _CHAOTIC_ABOVE)
+    drift = jnp.abs(jnp.log(seen.variance[1] / seen.variance[0])) * (elapsed / half)
+    neutral = jnp.abs(stretch).max() < _NEUTRAL_WITHIN
+    quasi_periodic = aperiodic & returns.wanders & neutral & (drift < _STEADY_WITHIN)
+
+    verdicts = {
+        Regime.EXTINCT: extinct,
+        Regime.DIVERGED: diverged,
+        Regime.EQUILIBRIUM: returns.at_rest & ~repelled,
+        Regime.PERIODIC: ~jnp.isnan(returns.period) & ~repelled,
+        Regime.CHAOTIC: chaotic,
+        Regime.QUASI_PERIODIC: quasi_periodic,
+    }
+    return jnp.select(list(verdicts.values()), list(map(int, verdicts)), int(Regime.UNRESOLVED))

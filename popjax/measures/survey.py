@@ -1,0 +1,91 @@
+"""One pass over an orbit that gathers the evidence on which `Attractor` decides."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from popjax.core.loop import loop, scan
+from popjax.core.measure import Results, Settled
+from popjax.core.model import Model, State
+from popjax.core.precision import real
+from popjax.core.stepping import observe
+from popjax.measures.tangent import Walk, block_length, generic_tangent, walk_block
+
+
+class Survey(NamedTuple):
+    """What was seen in the first and the second half of the window, along the leading axis.
+
+    `growth` and `variance` are weighted Birkhoff averages (Das et al. 2017): a smooth bump of a
+    weight makes them converge much faster than plain means on periodic and quasi-periodic orbits.
+    """
+
+    low: Results
+    high: Results
+    total: Results
+    peak: Array  # the greatest abundance
+    growth: Array  # the log of a tangent's growth per step
+    variance: Array  # of `signal`
+
+
+def signal(observed: Results) -> Array:
+    """One number that moves when any observable does."""
+    terms = [x.mean() / (1 + 0.618 * i) for i, x in enumerate(jax.tree.leaves(observed))]
+    return sum(terms[1:], terms[0])
+
+
+def half_length(steps: int) -> int:
+    """The steps in each half of a survey: whole blocks, together at least `steps`."""
+    return -(-steps // (2 * block_length())) * block_length()
+
+
+def survey(model: Model, settled: Settled, steps: int) -> tuple[State, Survey]:
+    """Watch two halves of `half_length(steps)`; ranges and totals cover exactly `steps`."""
+    block, half = block_length(), half_length(steps)
+    end = settled.steps + steps
+    zero = jnp.zeros((), real())
+
+    def one_half(walk: Walk, which: Array) -> tuple[Walk, Survey]:
+        first = settled.steps + which * half
+        observed = observe(model, walk.state)
+        origin = signal(observed)
+
+        def weight(position: Array) -> Array:
+            x = position / half
+            return (x * (1 - x)) ** 3
+
+        def visit(seen: tuple, state: State, n: Array) -> tuple:
+            low, high, total, first_moment, second_moment = seen
+            now = observe(model, state)
+            inside = n < end if steps != 2 * half else True
+            low = {k: jnp.where(inside & (now[k] < low[k]), now[k], low[k]) for k in now}
+            high = {k: jnp.where(inside & (now[k] > high[k]), now[k], high[k]) for k in now}
+            total = {k: total[k] + jnp.where(inside, now[k], 0) for k in now}
+            offset = signal(now) - origin
+            weighted = weight(n - first + 0.5) * offset
+            return low, high, total, first_moment + weighted, second_moment + weighted * offset
+
+        def one_block(carry: tuple, index: Array) -> tuple:
+            walk, peak, growth, weights = carry
+            walk, gained = walk_block(model, walk, first + index * block, block, visit)
+            here = weight((index + 0.5) * block)
+            peak = jnp.maximum(peak, model.abundance(walk.state))
+            return walk, peak, growth + here * gained, weights + here * block
+
+        def filled(value: float) -> Results:
+            return {name: jnp.full_like(x, value) for name, x in observed.items()}
+
+        seen = filled(jnp.inf), filled(-jnp.inf), filled(0), zero, zero
+        carry = walk._replace(gathered=seen), zero + model.abundance(walk.state), zero, zero
+        walk, peak, growth, weights = loop(one_block, carry, 0, half // block)
+        low, high, total, first_moment, second_moment = walk.gathered
+        # The weight integrates to 1/140.
+        variance = second_moment * (140 / half) - (first_moment * (140 / half)) ** 2
+        return walk._replace(gathered=None), Survey(
+            low, high, total, peak, growth / weights, variance
+        )
+
+    walk = Walk(settled.state, generic_tangent(model, settled.state))
+    walk, halves = scan(one_half, walk, 0, 2)
+    return walk.state, halves

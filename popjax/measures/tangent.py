@@ -1,0 +1,110 @@
+"""Carries small perturbations along an orbit, by forward-mode autodiff of the step."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from popjax.core.errors import PopjaxError
+from popjax.core.loop import loop
+from popjax.core.model import Model, State
+from popjax.core.precision import real
+from popjax.core.stepping import step
+
+Tangent = list[Array]
+
+
+def block_length() -> int:
+    """Steps between rescalings: few enough that a tangent stays inside the floating-point range."""
+    return 8 if real() == np.float64 else 4
+
+
+def dynamic_leaves(model: Model, state: State) -> Tangent:
+    """The leaves of `state` that a perturbation can move."""
+    flags = jax.tree.leaves(model._perturbed(state))
+    leaves = [leaf for leaf, flag in zip(jax.tree.leaves(state), flags, strict=True) if flag]
+    if not leaves:
+        raise PopjaxError(
+            f"The state of {type(model).__name__} holds no real number to perturb, so it has no "
+            "Lyapunov exponent. Write its initial state with floats, such as 1.0."
+        )
+    return leaves
+
+
+def linearised_step(
+    model: Model, state: State, n: ArrayLike
+) -> Callable[[Tangent], tuple[State, Tangent]]:
+    """A function from a tangent at `state` to the next state and the tangent there."""
+    leaves, structure = jax.tree.flatten(state)
+    flags = jax.tree.leaves(model._perturbed(state))
+
+    def moved(dynamic: Tangent) -> tuple[Tangent, State]:
+        source = iter(dynamic)
+        merged = [next(source) if flag else x for x, flag in zip(leaves, flags, strict=True)]
+        after = step(model, structure.unflatten(merged), n)
+        return dynamic_leaves(model, after), after
+
+    def push(tangent: Tangent) -> tuple[State, Tangent]:
+        _, tangent, after = jax.jvp(
+            moved, (dynamic_leaves(model, state),), (tangent,), has_aux=True
+        )
+        return after, tangent
+
+    return push
+
+
+def generic_tangent(model: Model, state: State) -> Tangent:
+    """A fixed direction of unit length that no symmetry of a model makes special."""
+    generator = np.random.RandomState(0)
+    parts = [generator.uniform(0.5, 1.5, leaf.shape) for leaf in dynamic_leaves(model, state)]
+    total = sum(np.sum(part) for part in parts)
+    return [jnp.asarray(part / total, real()) for part in parts]
+
+
+def length(tangent: Tangent) -> Array:
+    """The 1-norm, which cannot overflow or underflow before the tangent itself does."""
+    parts = [jnp.abs(leaf).sum() if leaf.ndim else jnp.abs(leaf) for leaf in tangent]
+    return sum(parts[1:], parts[0])
+
+
+class Walk(NamedTuple):
+    """A state and a tangent, with what `visit` has gathered about the states on the way."""
+
+    state: State
+    tangent: Tangent
+    gathered: Any = None
+
+
+def walk_block(
+    model: Model,
+    walk: Walk,
+    first: ArrayLike,
+    count: int,
+    visit: Callable[[Any, State, Array], Any] | None = None,
+) -> tuple[Walk, Array]:
+    """Take up to `block_length()` steps, then rescale the tangent to a length in [1, 2).
+
+    Also returns the log of the factor that was divided out. That factor is a power of two, read
+    from the bits of the length: exact, and far cheaper than a logarithm.
+    """
+
+    def body(walk: Walk, n: Array) -> Walk:
+        state, tangent = linearised_step(model, walk.state, n)(walk.tangent)
+        return Walk(state, tangent, visit(walk.gathered, state, n) if visit else None)
+
+    walk = loop(body, walk, first, count, unroll=min(count, model._unroll(walk.state)))
+    info = jnp.finfo(real())
+    size = jax.lax.stop_gradient(length(walk.tangent))
+    biased = jax.lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant
+    bias = info.maxexp - 1
+    factor = jax.lax.bitcast_convert_type((2 * bias - biased) << info.nmant, real())
+    # At a superstable point the tangent vanishes. It counts as the smallest float and restarts.
+    tangent = [
+        jnp.where(size < info.tiny, fresh, leaf * factor)
+        for leaf, fresh in zip(walk.tangent, generic_tangent(model, walk.state), strict=True)
+    ]
+    return walk._replace(tangent=tangent), (biased - bias).astype(real()) * math.log(2)

@@ -1,0 +1,14 @@
+"""The catalogue of built-in models. `popjax models` lists them."""
+
+from typing import Any
+
+from popjax.core.discovery import exported
+from popjax.core.errors import unknown_name
+
+_CATALOGUE = exported(__name__)
+globals().update(_CATALOGUE)
+__all__ = sorted(_CATALOGUE)
+
+
+def __getattr__(name: str) -> Any:
+    raise AttributeError(unknown_name("model", name, __all__))

@@ -1,0 +1,89 @@
+"""`plot`: chooses the picture that fits a result."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from popjax.core.discovery import modules
+from popjax.core.errors import PopjaxError, check_choice
+
+
+@dataclasses.dataclass(frozen=True)
+class Picture:
+    """One kind of picture.
+
+    Attributes:
+        kind: The name that `plot(kind=...)` takes.
+        fits: Whether it can show a result. It is given anything, not only Datasets.
+        draw: `draw(result, ax=None, *, options...)` returns the Axes, or an array of them.
+        priority: Of the pictures that fit, the highest is drawn. General ones stay below 50.
+    """
+
+    kind: str
+    fits: Callable[[Any], bool]
+    draw: Callable[..., Any]
+    priority: int = 50
+
+
+def _pictures() -> list[Picture]:
+    found = [p for module in modules("popjax.plotting.pictures") for p in module.PICTURES]
+    return sorted(found, key=lambda picture: -picture.priority)
+
+
+def plot(
+    result: Any,
+    kind: str | None = None,
+    *,
+    ax: Any = None,
+    title: str | None = None,
+    **options: Any,
+) -> Any:
+    """Draw the picture that fits `result`. docs/plotting.md lists the kinds and their options.
+
+    Args:
+        result: What a driver such as `sweep`, `simulate` or `fit` returned.
+        kind: The picture to draw, if not the one that fits best.
+        ax: The matplotlib Axes to draw on, or a figure to fill; by default a new figure.
+        title: A title for the picture.
+        **options: Options of that kind of picture, such as `variable="A"`.
+
+    Returns:
+        The matplotlib Axes, or an array of them if the picture has several panels.
+    """
+    import matplotlib.pyplot as plt
+    import numpy as np
+
+    from popjax.plotting.style import STYLE
+
+    if type(result).__name__ == "DataArray":
+        result = result.to_dataset(name=result.name or "value")
+    pictures = _pictures()
+    fitting = [picture for picture in pictures if picture.fits(result)]
+    if kind is not None:
+        check_choice("kind of picture", kind, sorted({picture.kind for picture in pictures}))
+    chosen = next((picture for picture in fitting if kind in (None, picture.kind)), None)
+    if chosen is None:
+        raise PopjaxError(_nothing_fits(result, kind, fitting))
+    accepted = inspect.signature(chosen.draw).parameters
+    for name in options:
+        check_choice("option", name, list(accepted)[2:], f"The {chosen.kind} picture")
+    with plt.rc_context(STYLE):
+        axes = chosen.draw(result, ax, **options)
+        if title is not None:
+            first = np.ravel(axes)[0]
+            whole_figure = (ax is None or hasattr(ax, "subplots")) and np.size(axes) > 1
+            (first.figure.suptitle if whole_figure else first.set_title)(title)
+    return axes
+
+
+def _nothing_fits(result: Any, kind: str | None, fitting: list[Picture]) -> str:
+    if fitting:
+        kinds = ", ".join(dict.fromkeys(picture.kind for picture in fitting))
+        return f"This result cannot be drawn as {kind!r}. The kinds that fit it are: {kinds}."
+    if hasattr(result, "data_vars"):
+        return (
+            f"No picture fits a result with the dimensions {dict(result.sizes)}. "
+            "Select along some of them first, with result.sel(...) or result.isel(...)."
+        )
+    return f"plot draws what sweep, simulate or another driver returned, not {result!r:.60}."

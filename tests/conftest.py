@@ -1,0 +1,43 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+settings.register_profile(
+    "popjax",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=20,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("popjax")
+
+
+@pytest.fixture
+def float64():
+    """Run the test's direct calls of measures and of `jax.grad` in float64."""
+    import popjax as pj
+
+    with pj.precision("float64"):
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of real census files, which is not part of the project."""
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the real census files are not in ../shared/data")
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
