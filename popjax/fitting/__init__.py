@@ -1,0 +1,1 @@
+"""Census tables, likelihoods, optimisers and uncertainty."""

@@ -1,0 +1,7 @@
+"""Reads census files as biologists save them. Nothing here imports JAX."""
+
+from popjax.fitting.census.census import Census
+from popjax.fitting.census.observations import Observations, Replicate
+from popjax.fitting.census.read import read_census
+
+__all__ = ["Census", "Observations", "Replicate", "read_census"]
