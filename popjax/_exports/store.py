@@ -1,0 +1,3 @@
+from popjax.engine.store import load, save
+
+__all__ = ["load", "save"]

@@ -1,0 +1,127 @@
+"""A store's folder: one writer at a time, and a store that is either whole or absent."""
+
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from popjax.core.errors import PopjaxError, warn
+from popjax.engine.store.layout import ORDER, ROOT, is_plain_name, read_root
+
+#: Holds the lock and whatever is half written.
+WORK = ".popjax"
+# While arrays are moved in or out, the root metadata waits here and says which are popjax's.
+_IN_TRANSIT = "in-transit.json"
+
+
+class StoreWriteError(PopjaxError, OSError):
+    """The file system refused a write."""
+
+
+def as_path(path: Any) -> Path:
+    """A user's name for a store, as a path."""
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "://" in str(path):
+        raise PopjaxError(
+            f"A store is named by the path of a folder, such as 'result.zarr', not {path!r:.60}. "
+            "Mount remote storage as a folder first."
+        )
+    return Path(path).expanduser()
+
+
+@contextmanager
+def explaining_failed_writes(path: Path) -> Iterator[None]:
+    """Turn a full disk, say, into a message."""
+    try:
+        yield
+    except StoreWriteError:
+        raise
+    except OSError as error:
+        raise StoreWriteError(
+            f"Could not write to {path}: {error.strerror or error}. What was finished is kept. "
+            "Free some space or mend the permissions, then run the same command again."
+        ) from error
+
+
+def _check_is_ours(path: Path) -> None:
+    if not path.exists() or read_root(path / ROOT):
+        return
+    if path.is_dir():
+        ours = {WORK, *_arrays_named_in(path / WORK / _IN_TRANSIT)}
+        # The root is read again, since another writer may have been creating the store meanwhile.
+        if {entry.name for entry in path.iterdir()} <= ours or read_root(path / ROOT):
+            return
+    raise PopjaxError(
+        f"{path} exists and is not a popjax store, so it was left alone. "
+        "Name a new or empty folder."
+    )
+
+
+@contextmanager
+def locked(lock_file: Path, path: Path) -> Iterator[None]:
+    """Be the only writer of `path`. The system frees the lock if the process is killed."""
+    import filelock
+
+    with ExitStack() as stack:
+        with explaining_failed_writes(path):
+            lock_file.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                stack.enter_context(filelock.FileLock(lock_file, timeout=0))
+            except filelock.Timeout:
+                raise PopjaxError(
+                    f"{path} is locked: another writer is using it. Wait for that one to finish, "
+                    "stop it, or name another folder."
+                ) from None
+            except NotImplementedError:
+                warn(f"The file system of {path} has no locks. Start only one writer at a time.")
+        yield
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Hold `path`, which must be a popjax store, an empty folder or nothing yet."""
+    with explaining_failed_writes(path):
+        _check_is_ours(path)
+    with locked(path / WORK / "lock", path):
+        yield
+
+
+def _arrays_named_in(file: Path) -> list[str]:
+    root = read_root(file)
+    return list(filter(is_plain_name, root["attributes"].get(ORDER, ()))) if root else []
+
+
+def clear(path: Path) -> None:
+    """Remove the store's arrays and metadata, and nothing else. Call it inside `writing`."""
+    in_transit = path / WORK / _IN_TRANSIT
+    with explaining_failed_writes(path):
+        if read_root(path / ROOT):
+            os.replace(path / ROOT, in_transit)
+        for array in (path / name for name in _arrays_named_in(in_transit)):
+            if array.is_symlink():
+                array.unlink()
+            elif array.exists():
+                shutil.rmtree(array)
+        in_transit.unlink(missing_ok=True)
+
+
+def install(path: Path, build: Callable[[Path], None]) -> None:
+    """Replace the store with the group that `build(folder)` writes. Call it inside `writing`."""
+    staging, in_transit = path / WORK / "new", path / WORK / _IN_TRANSIT
+    with explaining_failed_writes(path):
+        shutil.rmtree(staging, ignore_errors=True)
+        try:
+            build(staging)
+            names = _arrays_named_in(staging / ROOT)
+            replaced = _arrays_named_in(path / ROOT) + _arrays_named_in(in_transit)
+            for name in names:
+                if (path / name).exists() and name not in replaced:
+                    raise PopjaxError(f"{path / name} is in the way of the result. Move it.")
+            clear(path)
+            os.replace(staging / ROOT, in_transit)
+            for name in names:
+                os.replace(staging / name, path / name)
+            os.replace(in_transit, path / ROOT)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
