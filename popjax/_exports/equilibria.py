@@ -1,0 +1,4 @@
+from popjax.measures.cycle import Cycle
+from popjax.measures.equilibrium import Equilibrium
+
+__all__ = ["Cycle", "Equilibrium"]
