@@ -1,0 +1,3 @@
+from popjax.cli.main import main
+
+main()

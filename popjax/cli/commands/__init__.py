@@ -1,0 +1,1 @@
+"""One module to a command, each with a Typer function called `command`."""

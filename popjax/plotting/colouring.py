@@ -1,0 +1,79 @@
+"""How a variable's values become colours: by category, about zero, or along one scale."""
+
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize, TwoSlopeNorm
+from matplotlib.patches import Patch
+
+from popjax.plotting.results import flags
+from popjax.plotting.style import BLACK, BLUE, COLOURS, GREEN, GREY, PURPLE, SKY, VERMILION, YELLOW
+
+_CATEGORY_COLOURS = {
+    "unresolved": GREY,
+    "extinct": BLACK,
+    "equilibrium": BLUE,
+    "periodic": SKY,
+    "quasi-periodic": YELLOW,
+    "chaotic": VERMILION,
+    "diverged": PURPLE,
+    "stable": SKY,
+    "unstable": "#F6D9A8",
+    "ok": GREEN,
+}
+_SIGNED = ("lyapunov", "growth_rate", "_sensitivity", "_elasticity")
+
+
+class Colouring(NamedTuple):
+    """Arguments for a matplotlib artist, and the legend's entries if the values are categories."""
+
+    cmap: Any
+    norm: Any
+    legend: list[Patch]
+    extend: str = "neither"
+
+
+def colouring(array: xr.DataArray, shown: np.ndarray) -> Colouring:
+    """The colours for `array`, scaled to `shown`, which are the values on view."""
+    shown = shown[np.isfinite(shown)]
+    categories = flags(array)
+    if array.dtype == bool:
+        name = str(array.name)
+        categories = {0: "unstable" if name == "stable" else f"not {name}", 1: name}
+    if categories:
+        codes = sorted(categories)
+        colours = [_CATEGORY_COLOURS.get(categories[c], COLOURS[c % len(COLOURS)]) for c in codes]
+        legend = [
+            Patch(color=colour, label=categories[code])
+            for code, colour in zip(codes, colours, strict=True)
+            if (shown == code).any()
+        ]
+        bounds = [code - 0.5 for code in codes] + [codes[-1] + 0.5]
+        return Colouring(ListedColormap(colours), BoundaryNorm(bounds, len(codes)), legend)
+    if not shown.size:
+        return Colouring(mpl.colormaps["viridis"], Normalize(0, 1), [])
+    # A few extreme cells, such as superstable ones, must not take the whole scale.
+    low, high = np.percentile(shown, [1, 99.5])
+    if str(array.name).endswith(_SIGNED) and shown.min() < 0 < shown.max():
+        norm = TwoSlopeNorm(0, low if low < 0 else shown.min(), high if high > 0 else shown.max())
+        return Colouring(mpl.colormaps["RdBu_r"], norm, [], "both")
+    if shown.max() - shown.min() > 2 * (high - low) > 0:
+        return Colouring(mpl.colormaps["viridis"], Normalize(low, high), [], "both")
+    return Colouring(mpl.colormaps["viridis"], Normalize(shown.min(), shown.max()), [])
+
+
+def add_key(axis: Any, artist: Any, colours: Colouring, title: str, extra: list[Patch]) -> None:
+    """A legend for categories, otherwise a colour bar; `extra` explains cells without a value."""
+    if colours.legend or isinstance(colours.norm, BoundaryNorm):
+        legend = axis.legend(handles=colours.legend + extra, loc="upper left", bbox_to_anchor=(1, 1))
+    else:
+        axis.figure.colorbar(artist, ax=axis, label=title, extend=colours.extend)
+        if not extra:
+            return
+        legend = axis.legend(handles=extra, loc="upper right", frameon=True, fontsize="small")
+    # Kept as an artist, so that curves drawn on top can have a legend of their own.
+    axis.add_artist(legend)
+    legend.set_clip_on(False)
+    axis.legend_ = None

@@ -1,0 +1,135 @@
+"""Bifurcation diagrams, shaded by how often the orbit visits each value."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from popjax.plotting.dispatch import Picture
+from popjax.plotting.results import (
+    ascending,
+    chosen,
+    edges,
+    in_model_order,
+    is_geometric,
+    is_sweep,
+    main_variable,
+    squeezed,
+    swept_dims,
+    variables_over,
+)
+from popjax.plotting.style import BLUE, VERMILION, label, panels, returned
+
+_COLUMNS, _ROWS = 1200, 600
+_POINTS_AT_A_TIME = 2_000_000
+
+
+def _available(result: xr.Dataset) -> list[str]:
+    if "extremum" in result.dims:
+        extrema = variables_over(result, "extremum")
+        return [name.removesuffix("_maxima") for name in extrema if name.endswith("_maxima")]
+    return variables_over(result, "time")
+
+
+def _fits(result: Any) -> bool:
+    return is_sweep(result) and len(swept_dims(result)) == 1 and bool(_available(result))
+
+
+def _turning_values(series: np.ndarray) -> np.ndarray:
+    """The local extrema of each row, refined by a parabola, and NaN elsewhere."""
+    before, middle, after = series[:, :-2], series[:, 1:-1], series[:, 2:]
+    turning = (middle - before) * (after - middle) < 0
+    curvature = np.where(turning, before - 2 * middle + after, 1)
+    values = np.where(turning, middle - (after - before) ** 2 / (8 * curvature), np.nan)
+    # An orbit that has come to rest has none, and shows as its last value.
+    return np.column_stack([values, np.where(turning.any(axis=1), np.nan, series[:, -1])])
+
+
+def _blocks(result: xr.Dataset, name: str, dim: str) -> Iterator[tuple[int, np.ndarray]]:
+    """The values to draw, a few rows at a time, each block with the index of its first row."""
+    extrema = "extremum" in result.dims
+    arrays = [result[f"{name}_{end}"] for end in ("minima", "maxima")] if extrema else [result[name]]
+    stride = max(_POINTS_AT_A_TIME * result.sizes[dim] // arrays[0].size, 1)
+    for first in range(0, result.sizes[dim], stride):
+        rows = {dim: slice(first, first + stride)}
+        block = np.hstack([squeezed(a).isel(rows).transpose(dim, ...).values for a in arrays])
+        sampled = not extrema and result.attrs.get("time_type") == "continuous"
+        yield first, _turning_values(block) if sampled else block
+
+
+def _density(result: xr.Dataset, name: str, dim: str, log: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The share of each column's points in each row of pixels, and the rows' edges."""
+
+    def scaled() -> Iterator[tuple[int, np.ndarray]]:
+        for first, block in _blocks(result, name, dim):
+            yield first, np.log10(np.where(block > 0, block, np.nan)) if log else block
+
+    low, high = np.inf, -np.inf
+    for _, block in scaled():
+        low = min(low, np.fmin.reduce(block, axis=None, initial=np.inf))
+        high = max(high, np.fmax.reduce(block, axis=None, initial=-np.inf))
+    low, high = (low, high) if low <= high else (0.0, 1.0)
+    margin = 0.02 * max(high - low, 1e-6 * abs(high)) or 0.5
+    low, high = low - margin, high + margin
+    size = result.sizes[dim]
+    columns = min(size, _COLUMNS)
+    counts = np.zeros(columns * _ROWS)
+    for first, block in scaled():
+        column = (first + np.arange(len(block))) * columns // size
+        pixel = column[:, None] * _ROWS + np.floor((block - low) * (_ROWS / (high - low)))
+        counts += np.bincount(pixel[np.isfinite(pixel)].astype(int), minlength=counts.size)
+    grid = counts.reshape(columns, _ROWS)
+    rows = np.linspace(low, high, _ROWS + 1)
+    return grid / np.maximum(grid.sum(axis=1, keepdims=True), 1), 10**rows if log else rows
+
+
+def _ink(share: np.ndarray) -> np.ndarray:
+    """Darkness from 0 to 1: black for a cycle, and greys that show the folds of a chaotic band."""
+    ink = 1 - np.exp(-((0.35 * _ROWS * share) ** 0.7))
+    # A line one pixel thick would fade when the figure is scaled down.
+    lines = np.where(share > 0.03, ink, 0)
+    return np.maximum.reduce([ink, np.roll(lines, 1, axis=1), 0.6 * np.roll(lines, -1, axis=1)])
+
+
+def bifurcation_diagram(
+    result: xr.Dataset, ax: Any = None, *, variable: str | None = None, log: bool = False
+) -> Any:
+    (dim,) = swept_dims(result)
+    result = ascending(result, dim)
+    available = in_model_order(result, _available(result))
+    name = chosen(variable, available, [main_variable(result, available)])[0]
+    with_exponent = "lyapunov" in result and not hasattr(ax, "plot")
+    if with_exponent:
+        axes = panels(ax, 2, size=(7.4, 5.6), sharex=True, height_ratios=[3, 1])
+    else:
+        axes = panels(ax, size=(7.4, 4.4))
+
+    values = result[dim].values.astype(float)
+    geometric = is_geometric(values)
+    share, rows = _density(result, name, dim, log)
+    starts = -(-np.arange(len(share) + 1) * len(values) // len(share))
+    columns = edges(values, geometric)[starts]
+    axes[0].pcolormesh(columns, rows, _ink(share).T, cmap="gray_r", vmin=0, vmax=1, rasterized=True)
+    continuous = result.attrs.get("time_type") == "continuous"
+    axes[0].set_ylabel(f"{name}, local extrema" if continuous else name)
+    axes[0].set(xscale="log" if geometric else "linear", yscale="log" if log else "linear")
+    if with_exponent:
+        _exponent_panel(axes[1], values, squeezed(result["lyapunov"]).values)
+    axes[-1].set_xlabel(label(result[dim]))
+    return returned(axes)
+
+
+def _exponent_panel(axis: Any, values: np.ndarray, exponents: np.ndarray) -> None:
+    axis.axhline(0, color="0.4", lw=0.6)
+    axis.plot(values, exponents, color=BLUE, lw=0.7)
+    axis.fill_between(values, 0, np.maximum(exponents, 0), color=VERMILION, alpha=0.5, lw=0)
+    axis.set_ylabel("Lyapunov\nexponent")
+    if (finite := exponents[np.isfinite(exponents)]).size:
+        # The spikes at superstable points would flatten everything else.
+        low, high = min(np.percentile(finite, 3), 0), max(finite.max(), 0)
+        margin = 0.1 * (high - low) or 1
+        axis.set_ylim(max(finite.min(), 1.5 * low) - margin, high + margin)
+
+
+PICTURES = [Picture("bifurcation", _fits, bifurcation_diagram, 35)]
