@@ -9,6 +9,7 @@ from popjax.engine.simulate import simulate
 from popjax.engine.sweep import sweep
 from popjax.families.map import Map
 from popjax.measures.attractor import Attractor
+from popjax.measures.extrema import Extrema
 from popjax.measures.lyapunov import Lyapunov
 from popjax.measures.orbit import Orbit
 from popjax.measures.regime import Regime
@@ -16,6 +17,7 @@ from popjax.plotting.dispatch import plot
 
 __all__ = [
     "Attractor",
+    "Extrema",
     "LatinHypercube",
     "Lyapunov",
     "Map",

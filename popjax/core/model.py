@@ -147,6 +147,10 @@ class Model(Component):
         """Why `state` cannot be trusted. Read once, after a run, so a failure must persist."""
         return jnp.int8(Status.OK)
 
+    def _random(self) -> Array | bool:
+        """Whether the steps draw random numbers. May be traced, since zero noise draws none."""
+        return False
+
     def _perturbed(self, state: State) -> Any:
         """A bool for each leaf of `state`: whether it is a dynamical variable, not book-keeping."""
         return jax.tree.map(is_float, state)

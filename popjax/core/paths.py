@@ -72,7 +72,8 @@ def _find(model: Any, path: str) -> _Place:
         } | table
     if path in table:
         return table[path]
-    name, element = path, ()
+    name = path
+    element: tuple[int, ...] = ()
     if indexed := _INDEXED.fullmatch(path):
         name, element = indexed[1], tuple(map(int, re.findall(r"-?\d+", indexed[2])))
     if name not in table:

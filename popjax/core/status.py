@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from popjax.core.errors import warn
+
 
 class Status(IntEnum):
     """The `status` variable of a result. Stored results hold these numbers: never reuse one."""
@@ -57,3 +59,14 @@ def with_status(results: dict[str, Array], status: Array) -> dict[str, Array]:
         for name, value in results.items()
     }
     return blanked | {"status": status}
+
+
+def warn_of_failure(model: object, status: Status) -> None:
+    """Warn if a single run of `model` failed, since nobody looks at the status of one cell."""
+    if status:
+        coarse = status == Status.STEP_TOO_COARSE
+        warn(
+            f"The simulation of {type(model).__name__} ended with status "
+            f"{status.name.lower().replace('_', '-')!r}, so its later values cannot be trusted. "
+            + ("Make its steps finer." if coarse else "Check the parameters and the initial state.")
+        )

@@ -40,7 +40,7 @@ def count_steps(model: Model, span: float, name: str = "duration", *, exact: boo
             )
     if steps >= jnp.iinfo(jnp.result_type(int)).max // 2:
         raise PopjaxError(
-            f"{name} = {span:g} is {steps:.3g} steps, more than {real()} runs can count. Shorten it."
+            f"{name} = {span:g} is {steps:.3g} steps, too many to count in {real()}. Shorten it."
         )
     return steps
 
@@ -97,7 +97,7 @@ def _checked_step(model: Model, state: State, n: ArrayLike) -> State:
 def check_same_shapes(where: str, state: State, after: State) -> None:
     """Refuse `after` unless it has the entries and shapes of `state`."""
     shapes = [jax.tree.map(jnp.shape, tree) for tree in (state, after)]
-    if jax.tree.structure(state) != jax.tree.structure(after) or any(
+    if len({jax.tree.structure(state), jax.tree.structure(after)}) > 1 or any(
         jnp.shape(a) != jnp.shape(b)
         for a, b in zip(jax.tree.leaves(state), jax.tree.leaves(after), strict=True)
     ):

@@ -47,7 +47,7 @@ class ClassStructured(PopulationMap):
         counts = dict(zip(self._names, self._counts(state), strict=True))
         return {"N": self.abundance(state), **counts}
 
-    def abundance(self, state: State) -> Array:
+    def abundance(self, state: State) -> Any:
         counts = self._counts(state)
         return sum(counts[1:], counts[0]) if isinstance(counts, list) else counts.sum()
 

@@ -17,6 +17,7 @@ from popjax.core.status import Status, with_status
 from popjax.core.stepping import as_duration, count_steps, observable_shapes, run_status, start
 from popjax.measures.recurrence import Recurrence, map_recurrence
 from popjax.measures.regime import Regime
+from popjax.measures.section import section_recurrence
 from popjax.measures.survey import Survey, half_length, survey
 
 _STATISTICS = ("min", "max", "mean")
@@ -64,7 +65,7 @@ class Attractor(TrajectoryMeasure):
             results[f"{name}_mean"] = seen.total[name].sum(axis=0) / steps
         status = run_status(model, state, results)
 
-        regime, period = self._classify(*_frozen((model, state, seen)), settled.steps)
+        regime, period = self._classify(_frozen(model), _frozen(state), _frozen(seen), settled.steps)
         failure = jnp.where(status == Status.OVERFLOW, Regime.DIVERGED, Regime.UNRESOLVED)
         regime = jnp.where(status == Status.OK, regime, failure).astype(jnp.int8)
         period = jnp.where(regime == Regime.PERIODIC, period, jnp.nan)
@@ -77,9 +78,12 @@ class Attractor(TrajectoryMeasure):
         half = half_length(steps)
         now = transient + 2 * half
         longest = steps // 4 if self.max_period is None else count_steps(model, self.max_period)
-        returns = map_recurrence(model, state, now, longest, seen.growth[1])
+        if model._continuous:
+            returns = section_recurrence(model, state, now, 2 * longest, seen, steps - half)
+        else:
+            returns = map_recurrence(model, state, now, longest, seen.growth[1])
         initial, final = model.abundance(start(model)), model.abundance(state)
-        return _regime(seen, returns, initial, final, half, now), returns.period
+        return _regime(model, seen, returns, initial, final, half, now), returns.period
 
     def _labels(self, model: Model) -> Labels:
         own = model._labels()
@@ -96,7 +100,7 @@ def _frozen(tree: Any) -> Any:
 
 
 def _regime(
-    seen: Survey, returns: Recurrence, initial: Array, final: Array, half: int, elapsed: int
+    model: Model, seen: Survey, returns: Recurrence, initial: Array, final: Array, half: int, elapsed: int
 ) -> Array:
     stretch = seen.growth * half
     trend = jnp.log(seen.peak[1] / seen.peak[0])
@@ -115,6 +119,9 @@ def _regime(
         size = jnp.maximum(jnp.abs(high), jnp.abs(seen.low[name])).reshape(2, -1).max(axis=1)
         invaded |= size[1] > 4 * size[0]
     repelled = stretch[1] > _NEUTRAL_WITHIN
+    # In continuous time a tangent lies along the cycle, and swells and shrinks with its speed.
+    calm = stretch[1] < _CHAOTIC_ABOVE if model._continuous else ~repelled
+    cycles = ~jnp.isnan(returns.period) & calm
     aperiodic = jnp.isnan(returns.period) & ~invaded & ~growing
     chaotic = aperiodic & returns.moves & (stretch.min() > _CHAOTIC_ABOVE)
     drift = jnp.abs(jnp.log(seen.variance[1] / seen.variance[0])) * (elapsed / half)
@@ -124,8 +131,9 @@ def _regime(
     verdicts = {
         Regime.EXTINCT: extinct,
         Regime.DIVERGED: diverged,
+        Regime.STOCHASTIC: jnp.asarray(model._random()),
         Regime.EQUILIBRIUM: returns.at_rest & ~repelled,
-        Regime.PERIODIC: ~jnp.isnan(returns.period) & ~repelled,
+        Regime.PERIODIC: cycles & ~returns.at_rest,
         Regime.CHAOTIC: chaotic,
         Regime.QUASI_PERIODIC: quasi_periodic,
     }

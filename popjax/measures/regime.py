@@ -13,3 +13,4 @@ class Regime(IntEnum):
     QUASI_PERIODIC = 4
     CHAOTIC = 5
     DIVERGED = 6
+    STOCHASTIC = 7  # a model with process noise that persists

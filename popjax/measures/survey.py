@@ -11,6 +11,7 @@ from popjax.core.measure import Results, Settled
 from popjax.core.model import Model, State
 from popjax.core.precision import real
 from popjax.core.stepping import observe
+from popjax.measures.extrema import turning_value
 from popjax.measures.tangent import Walk, block_length, generic_tangent, walk_block
 
 
@@ -56,15 +57,21 @@ def survey(model: Model, settled: Settled, steps: int) -> tuple[State, Survey]:
             return (x * (1 - x)) ** 3
 
         def visit(seen: tuple, state: State, n: Array) -> tuple:
-            low, high, total, first_moment, second_moment = seen
+            low, high, total, first_moment, second_moment, recent = seen
             now = observe(model, state)
             inside = n < end if steps != 2 * half else True
             low = {k: jnp.where(inside & (now[k] < low[k]), now[k], low[k]) for k in now}
             high = {k: jnp.where(inside & (now[k] > high[k]), now[k], high[k]) for k in now}
+            if model._continuous:
+                between = {k: turning_value(*recent[k], now[k]) for k in now}
+                low = {k: jnp.where(inside & (x < low[k]), x, low[k]) for k, x in between.items()}
+                high = {k: jnp.where(inside & (x > high[k]), x, high[k]) for k, x in between.items()}
+                recent = {k: (*recent[k][1:], now[k]) for k in now}
             total = {k: total[k] + jnp.where(inside, now[k], 0) for k in now}
             offset = signal(now) - origin
             weighted = weight(n - first + 0.5) * offset
-            return low, high, total, first_moment + weighted, second_moment + weighted * offset
+            moments = first_moment + weighted, second_moment + weighted * offset
+            return low, high, total, *moments, recent
 
         def one_block(carry: tuple, index: Array) -> tuple:
             walk, peak, growth, weights = carry
@@ -76,10 +83,11 @@ def survey(model: Model, settled: Settled, steps: int) -> tuple[State, Survey]:
         def filled(value: float) -> Results:
             return {name: jnp.full_like(x, value) for name, x in observed.items()}
 
-        seen = filled(jnp.inf), filled(-jnp.inf), filled(0), zero, zero
+        recent = {k: (x,) * 3 for k, x in observed.items()} if model._continuous else None
+        seen = filled(jnp.inf), filled(-jnp.inf), filled(0), zero, zero, recent
         carry = walk._replace(gathered=seen), zero + model.abundance(walk.state), zero, zero
         walk, peak, growth, weights = loop(one_block, carry, 0, half // block)
-        low, high, total, first_moment, second_moment = walk.gathered
+        low, high, total, first_moment, second_moment, _ = walk.gathered
         # The weight integrates to 1/140.
         variance = second_moment * (140 / half) - (first_moment * (140 / half)) ** 2
         return walk._replace(gathered=None), Survey(

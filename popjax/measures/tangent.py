@@ -45,7 +45,7 @@ def linearised_step(
     def moved(dynamic: Tangent) -> tuple[Tangent, State]:
         source = iter(dynamic)
         merged = [next(source) if flag else x for x, flag in zip(leaves, flags, strict=True)]
-        after = step(model, structure.unflatten(merged), n)
+        after = step(model, jax.tree.unflatten(structure, merged), n)
         return dynamic_leaves(model, after), after
 
     def push(tangent: Tangent) -> tuple[State, Tangent]:

@@ -12,6 +12,7 @@ from popjax.core.errors import PopjaxError
 from popjax.core.fields import option, param
 from popjax.core.model import State
 from popjax.families.classes import ClassStructured, check_length
+from popjax.families.leslie_form import LeslieForm
 from popjax.models.matrix import leslie_step
 
 __all__ = ["NonlinearLeslie", "ResourceLeslie"]
@@ -62,6 +63,14 @@ class NonlinearLeslie(ClassStructured):
     def death_pressure(self, x: Array) -> Array:
         """p(x): the density-dependent pressure on all classes or on each."""
         return self.p(x) if self.p else (self.pressure * x).sum(axis=-1)
+
+    def _leslie_form(self) -> LeslieForm:
+        return LeslieForm(
+            dict(zip(self._names, self._counts(self.initial_state()), strict=True)),
+            lambda x: self.b * jnp.asarray(self.fertility_factor(x)),
+            lambda x: self.c * jnp.asarray(self.death_pressure(x)) * jnp.ones_like(x),
+            self.mu,
+        )
 
     def step(self, state: State, t: Array) -> State:
         counts = self._counts(state)

@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from popjax.core.fields import param
 from popjax.core.model import State
+from popjax.families.leslie_form import LeslieForm
 from popjax.families.map import PopulationMap
 
 __all__ = ["LogisticMap", "Ricker", "SeasonalRicker"]
@@ -63,6 +64,10 @@ class SeasonalRicker(PopulationMap):
 
     def initial_state(self) -> State:
         return {"N": 2.0}
+
+    def _leslie_form(self) -> LeslieForm:
+        mu = jnp.stack([self.mu, self.mu])
+        return LeslieForm({"N": 2.0}, lambda x: self.b * jnp.exp(-self.c * x), None, mu)
 
     def step(self, state: State, t: Array) -> State:
         n = state["N"]

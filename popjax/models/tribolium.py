@@ -5,6 +5,7 @@ from jaxtyping import Array
 
 from popjax.core.fields import param
 from popjax.core.model import State
+from popjax.families.leslie_form import LeslieForm, death_rate
 from popjax.families.map import PopulationMap
 
 __all__ = ["LPA", "PostCensusLPA"]
@@ -24,6 +25,18 @@ class _Tribolium(PopulationMap):
     def _recruits(self, state: State) -> Array:
         return self.b * state["A"] * jnp.exp(-self.c_el * state["L"] - self.c_ea * state["A"])
 
+    def _form(self, mu: list, eaten: list[float]) -> LeslieForm:
+        """The model as Henson's eq. 9, where `eaten` marks the class that adults cannibalise."""
+
+        def fertility(x: Array) -> Array:
+            per_adult = self.b * jnp.exp(-self.c_el * x[0] - self.c_ea * x[2])
+            return per_adult * jnp.array([0.0, 0.0, 1.0])
+
+        def pressure(x: Array) -> Array:
+            return self.c_pa * x[2] * jnp.array(eaten)
+
+        return LeslieForm(_Tribolium.initial_state(self), fertility, pressure, jnp.array(mu))
+
 
 class LPA(_Tribolium):
     """Larvae, pupae and adults of *Tribolium*, regulated by cannibalism.
@@ -34,6 +47,9 @@ class LPA(_Tribolium):
 
     Source: Dennis et al. 1995; the defaults are the estimates of Costantino et al. 1997.
     """
+
+    def _leslie_form(self) -> LeslieForm:
+        return self._form([0.0, death_rate(self.mu_l), 0.0, death_rate(self.mu_a)], [0.0, 1.0, 0.0])
 
     def step(self, state: State, t: Array) -> State:
         L, P, A = state["L"], state["P"], state["A"]
@@ -53,6 +69,10 @@ class PostCensusLPA(_Tribolium):
 
     Source: Henson 1998, eq. 14; the defaults are the estimates of Costantino et al. 1997.
     """
+
+    def _leslie_form(self) -> LeslieForm:
+        adult = death_rate(self.mu_a)
+        return self._form([death_rate(self.mu_l), 0.0, adult, adult], [1.0, 0.0, 0.0])
 
     def step(self, state: State, t: Array) -> State:
         L, P, A = state["L"], state["P"], state["A"]

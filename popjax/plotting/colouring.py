@@ -19,6 +19,7 @@ _CATEGORY_COLOURS = {
     "quasi-periodic": YELLOW,
     "chaotic": VERMILION,
     "diverged": PURPLE,
+    "stochastic": GREEN,
     "stable": SKY,
     "unstable": "#F6D9A8",
     "ok": GREEN,

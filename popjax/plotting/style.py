@@ -35,7 +35,7 @@ def panels(
     size: tuple[float, float] | None = None,
     **options: Any,
 ) -> list[Any]:
-    """A flat list of Axes: those in `ax`, or new ones in `ax` if it is a figure, or a new figure's."""
+    """A flat list of Axes: those in `ax`, new ones if it is a figure, or a new figure's."""
     if isinstance(ax, FigureBase):
         ax = ax.subplots(rows, columns, **options)
     elif ax is None:

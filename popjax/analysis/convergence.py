@@ -1,0 +1,125 @@
+"""How fast a model approaches its limit as the pulse width or the time step shrinks."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from popjax.core.checks import checked_model
+from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.labels import flag_attrs
+from popjax.core.model import Model
+from popjax.core.precision import resolve_dtype
+from popjax.core.status import Status
+from popjax.engine.dataset import provenance
+from popjax.engine.designs import as_values
+from popjax.engine.simulate import simulate
+from popjax.engine.sweep import sweep
+from popjax.measures.orbit import Orbit
+
+# Errors this many roundings wide say nothing about the order.
+_ROUNDINGS = 1000
+
+
+def convergence(
+    model: Model,
+    parameter: str | None = None,
+    values: Any = None,
+    *,
+    duration: float | None = None,
+    initial: Mapping[str, Any] | None = None,
+    dtype: Any = None,
+) -> xr.Dataset:
+    """Measure the error as `parameter` shrinks, and the order at which it falls.
+
+    Args:
+        model: A pulsed model, or a continuous one.
+        parameter: "eps" compares a pulsed model with its Leslie map, in one batch. "dt" compares a
+            continuous model with itself at half the step. By default, whichever the model has.
+        values: The values to try; by default 1e-1 to 1e-6 for "eps", and the model's own step
+            halved three times for "dt".
+        duration: Model time to compare over; by default 5 years, or 200 of the largest steps.
+        initial: Starting values, by observable.
+        dtype: "float64", the default, or "float32".
+
+    Returns:
+        `error`, the greatest over time and observables, as a share of each observable's largest
+        value; `local_order`, between each value and the one before; and `order`, the median of
+        those that are not lost in rounding.
+    """
+    model, resolved = checked_model(model, initial), resolve_dtype(dtype)
+    offered = ["eps"] * hasattr(model, "_limit")
+    offered += ["dt"] * any(field.name == "dt" for field in dataclasses.fields(model))
+    if not offered:
+        raise PopjaxError(
+            f"{type(model).__name__} has neither a pulse width nor a time step, so there is "
+            "nothing to converge. Give a pulsed or a continuous model."
+        )
+    parameter = parameter or offered[0]
+    check_choice("convergence parameter", parameter, offered, type(model).__name__)
+    if values is None:
+        values = 10.0 ** -np.arange(1, 7) if parameter == "eps" else model.dt / 2 ** np.arange(4)
+    sizes = np.unique(as_values(parameter, values).astype(float))[::-1]
+    if len(sizes) < 2 or not (np.isfinite(sizes) & (sizes > 0)).all():
+        raise PopjaxError(f"Give at least two different values of {parameter}, all above 0.")
+    if duration is None:
+        duration = 5 if parameter == "eps" else 200 * float(sizes[0])
+    study = _against_the_map if parameter == "eps" else _against_half_the_step
+    errors, status = study(model, sizes, duration, resolved)
+
+    usable = np.where(errors > _ROUNDINGS * np.finfo(resolved).eps, errors, np.nan)
+    local = np.concatenate([[np.nan], np.diff(np.log(usable)) / np.diff(np.log(sizes))])
+    order = np.nanmedian(local) if np.isfinite(local).any() else np.nan
+    if parameter == "dt" and order > 0.5:
+        errors = errors / (1 - 2**-order)  # Richardson: the finer run has some error too
+    variables = {
+        "error": (parameter, errors, {"long_name": "relative error"}),
+        "local_order": (parameter, local),
+        "order": ((), order),
+        "status": (parameter, status, flag_attrs(Status)),
+    }
+    attrs = provenance("convergence", model, {"duration": duration}, resolved)
+    return xr.Dataset(variables, {parameter: sizes}, attrs)
+
+
+def _error(run: xr.Dataset, reference: xr.Dataset) -> float:
+    if run["status"] or reference["status"]:
+        return np.nan
+    errors = [
+        np.abs(run[name].values - exact.values).max() / (np.abs(exact.values).max() or 1)
+        for name, exact in reference.data_vars.items()
+        if name != "status" and exact.ndim == 1 and name in run and np.isfinite(exact).all()
+    ]
+    return float(np.max(errors))
+
+
+def _against_the_map(
+    model: Any, sizes: np.ndarray, duration: float, dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray]:
+    runs = sweep(model, {"eps": sizes}, Orbit(0, duration), dtype=dtype)
+    limit = simulate(model._limit(), duration, model.initial, dtype)
+    errors = [_error(runs.isel(eps=index), limit) for index in range(len(sizes))]
+    return np.array(errors), runs["status"].values
+
+
+def _against_half_the_step(
+    model: Any, sizes: np.ndarray, duration: float, dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray]:
+    multiples = sizes[0] / sizes
+    if not np.allclose(multiples, np.round(multiples)):
+        raise PopjaxError(
+            "Each dt must divide the largest, so that the runs can be compared at the same times. "
+            f"Use {sizes[0]:g}, {sizes[0] / 2:g}, {sizes[0] / 4:g}, for example."
+        )
+
+    @functools.cache
+    def run(dt: float) -> xr.Dataset:
+        finer = dataclasses.replace(model, dt=dt)
+        return simulate(finer, duration, dtype=dtype, every=float(sizes[0]))
+
+    pairs = [(run(float(dt)), run(float(dt) / 2)) for dt in sizes]
+    status = [int(coarse["status"]) or int(fine["status"]) for coarse, fine in pairs]
+    return np.array([_error(*pair) for pair in pairs]), np.array(status, np.int8)

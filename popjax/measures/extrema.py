@@ -1,0 +1,83 @@
+"""The local extrema of an orbit: the points of a bifurcation diagram in continuous time."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from popjax.core.errors import PopjaxError
+from popjax.core.fields import option
+from popjax.core.labels import Labels
+from popjax.core.loop import loop
+from popjax.core.measure import Results, Settled, TrajectoryMeasure
+from popjax.core.model import Model, State
+from popjax.core.status import with_status
+from popjax.core.stepping import count_steps, observable_shapes, observe, run_status, step
+from popjax.measures.orbit import as_names
+
+
+def turning_value(earlier: Array, before: Array, middle: Array, after: Array) -> Array:
+    """`middle`, or the vertex of the parabola through its neighbours if the series turns there.
+
+    At a jump a parabola would overshoot, so the curvature must agree with that a step earlier.
+    """
+    curvature, previous = before - 2 * middle + after, earlier - 2 * before + middle
+    turns = (middle > before) != (after > middle)
+    smooth = turns & (jnp.abs(curvature - previous) < 0.6 * jnp.abs(curvature))
+    slope = after - before
+    return middle - jnp.where(smooth, slope, 0) * (slope / jnp.where(smooth, 8 * curvature, 1))
+
+
+class Extrema(TrajectoryMeasure):
+    """The last local extrema of each observable: `<observable>_minima` and `_maxima`.
+
+    They lie along `extremum`, the latest first, with NaN where there were fewer. An orbit that
+    never turns gives its final value. Unlike `Orbit`, the result does not grow with the duration.
+
+    Args:
+        transient: Model time to discard first.
+        duration: Model time to watch.
+        num: How many minima, and how many maxima, to keep.
+        observables: The observables to follow; by default each that is a single number.
+    """
+
+    num: int = option(32, kw_only=True)
+    observables: tuple[str, ...] | None = option(None, converter=as_names, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.num, int) or self.num < 1:
+            raise PopjaxError(f"num must be a whole number of at least 1, not {self.num!r}.")
+
+    def _after(self, model: Model, settled: Settled) -> Results:
+        first = observe(model, settled.state, self.observables)
+        names = tuple(name for name, value in first.items() if not value.ndim)
+        if not names or (self.observables and len(names) < len(first)):
+            raise PopjaxError("Extrema follows observables that are single numbers. Name some.")
+
+        def body(carry: tuple[State, dict, Results], n: Array) -> tuple[State, dict, Results]:
+            state, recent, kept = carry
+            state = step(model, state, n)
+            now, kept = observe(model, state, names), dict(kept)
+            for name in names:
+                _, before, middle = recent[name]
+                value = turning_value(*recent[name], now[name]) if model._continuous else middle
+                for end, sign in (("minima", -1), ("maxima", 1)):
+                    turns = (sign * (middle - before) > 0) & (sign * (middle - now[name]) >= 0)
+                    old = kept[f"{name}_{end}"]
+                    shifted = jnp.concatenate([value[None], old[:-1]])
+                    kept[f"{name}_{end}"] = jnp.where(turns, shifted, old)
+            return state, {name: (*recent[name][1:], now[name]) for name in names}, kept
+
+        kept = {
+            f"{name}_{end}": jnp.full(self.num, jnp.nan, first[name].dtype)
+            for name in names
+            for end in ("minima", "maxima")
+        }
+        carry = settled.state, {name: (first[name],) * 3 for name in names}, kept
+        state, recent, kept = loop(body, carry, settled.steps, count_steps(model, self.duration))
+        for key, values in kept.items():
+            final = recent[key.rpartition("_")[0]][-1]
+            kept[key] = values.at[0].set(jnp.where(jnp.isnan(values[0]), final, values[0]))
+        return with_status(kept, run_status(model, state, recent))
+
+    def _labels(self, model: Model) -> Labels:
+        names = observable_shapes(model, self.observables)
+        return Labels({f"{x}_{end}": ("extremum",) for x in names for end in ("minima", "maxima")})

@@ -1,0 +1,85 @@
+"""Continuous-time classification, on models whose steps are exact solutions."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import popjax as pj
+from popjax import Regime
+
+
+class Hopf(pj.Model):
+    """The Hopf normal form about (3, 3), with a second rotation and a subharmonic on top."""
+
+    mu: float = 1.0
+    omega: float = 1.3
+    second: float = 0.0
+    ratio: float = 0.5
+    dt: ClassVar[float] = 0.125
+    _continuous: ClassVar[bool] = True
+
+    def initial_state(self):
+        return {"x": 0.3, "y": 0.0}
+
+    def step(self, state, t):
+        x, y, turn = state["x"], state["y"], self.omega * self.dt
+        growth = jnp.exp(2 * self.mu * self.dt)
+        scale = jnp.sqrt(growth / (1 + (x * x + y * y) * (growth - 1) / self.mu))
+        return {
+            "x": scale * (x * jnp.cos(turn) - y * jnp.sin(turn)),
+            "y": scale * (x * jnp.sin(turn) + y * jnp.cos(turn)),
+        }
+
+    def observe(self, state):
+        return {"x": 3 + state["x"], "y": 3 + state["y"]}
+
+
+class Forced(Hopf):
+    def initial_state(self):
+        return super().initial_state() | {"z": 0.0}
+
+    def step(self, state, t):
+        forcing = self.second * jnp.sin(self.ratio * self.omega * t)
+        return super().step(state, t) | {"z": 0.5 * state["z"] + forcing}
+
+    def observe(self, state):
+        return super().observe(state) | {"z": state["z"]}
+
+
+CASES = {
+    "cycle": ({"mu": 1}, Regime.PERIODIC),
+    "rest": ({"mu": -0.2}, Regime.EQUILIBRIUM),
+    "slow spiral": ({"mu": -0.002}, Regime.UNRESOLVED),
+    "critical": ({"mu": 1e-6}, Regime.UNRESOLVED),
+    "doubled": ({"second": 1}, Regime.PERIODIC),
+    "torus": ({"second": 1, "ratio": 0.618034}, Regime.QUASI_PERIODIC),
+    "driven": ({"mu": -1, "second": 1}, Regime.PERIODIC),
+}
+
+
+@pytest.fixture(scope="module")
+def result():
+    points = [{"mu": 1, "second": 0, "ratio": 0.5} | case for case, _ in CASES.values()]
+    measures = [pj.Attractor(200, 400), pj.Extrema(200, 400, num=4, observables="x")]
+    return pj.sweep(Forced(), points, measures).assign_coords(point=list(CASES))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_regime(result, name):
+    assert Regime(int(result.regime.sel(point=name))) == CASES[name][1]
+
+
+def test_periods_are_in_model_time(result):
+    periods = result.period.sel(point=["cycle", "doubled", "driven"])
+    np.testing.assert_allclose(periods, np.array([1, 2, 2]) * 2 * np.pi / 1.3, rtol=1e-6)
+    assert result.period.sel(point=["rest", "torus"]).isnull().all()
+
+
+def test_extremes_are_found_between_steps(result):
+    cycle = result.sel(point="cycle")
+    np.testing.assert_allclose([cycle.x_min, cycle.x_max], [2, 4], atol=2e-5)
+    np.testing.assert_allclose(cycle.x_maxima, 4, atol=2e-5)
+    np.testing.assert_allclose(cycle.x_minima, 2, atol=2e-5)
+    assert result.x_maxima.sel(point="rest")[0] == pytest.approx(3)
