@@ -40,12 +40,15 @@ def _named(name: Any, folder: Path, kind: str, base: type) -> Any:
     return classes[name]
 
 
-def resolve_model(name: str, folder: Path) -> Any:
-    """The model class, or the model, that `name` stands for: `LPA`, `file.py:Class` or a saved fit."""
+def resolve_model(name: str, folder: Path, fitted_class: str | None = None) -> Any:
+    """The model class, or the model, that `name` stands for: `LPA`, `file.py:Class` or a saved fit.
+
+    A saved fit runs no code, so one of a user's own model needs `fitted_class` as well.
+    """
     if isinstance(name, str) and name.endswith(".json"):
         from popjax.fitting.saved import load_fit
 
-        return load_fit(folder / name).model
+        return load_fit(folder / name, model=fitted_class and resolve_model(fitted_class, folder)).model
     found = _named(name, folder, "model", Model)
     if not (isinstance(found, Model) or (isinstance(found, type) and issubclass(found, Model))):
         raise PopjaxError(f"{name} is not a model. Derive it from pj.Map or another family.")
@@ -56,8 +59,9 @@ def build_model(table: Mapping[str, Any], folder: Path) -> Model:
     """The model that a `[model]` table describes."""
     if "name" not in table:
         raise PopjaxError('The study names no model. Add name = "LPA", say, under [model].')
-    found = resolve_model(table["name"], folder)
     fields = _arguments(table, folder)
+    saved = str(table["name"]).endswith(".json")
+    found = resolve_model(table["name"], folder, fields.pop("class", None) if saved else None)
     return found.replace(flatten(fields)) if isinstance(found, Model) else found(**fields)
 
 

@@ -163,6 +163,10 @@ class Model(Component):
         """The family's own low-density demography, or None to linearise `step`."""
         return None
 
+    def _simulated_profiles(self) -> tuple[str, ...]:
+        """The profiles that `simulate` records, besides the observables, unless told which."""
+        return ()
+
     def _labels(self) -> Labels:
         """Dimensions and coordinates of the observables and profiles that are arrays."""
         return Labels()

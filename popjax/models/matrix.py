@@ -1,7 +1,7 @@
 """Matrix population models with constant rates."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -80,6 +80,8 @@ class Leslie(ClassStructured):
 
     fertility: Any = param(low=0, description="offspring per head, by age class")
     survival: Any = param(low=0, high=1, description="share surviving a step, by age class")
+
+    _births: ClassVar[tuple[str, ...]] = ("fertility",)
 
     def __check_init__(self) -> None:
         check_length(self, "fertility", [max(np.size(self.fertility), 1)], "one for each class")

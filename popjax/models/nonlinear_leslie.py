@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +39,8 @@ class NonlinearLeslie(ClassStructured):
     pressure: Any = param(1.0, low=0, description="weights of the classes in the pressure p")
     f: Callable[[Array], Array] | None = option(None, kw_only=True)
     p: Callable[[Array], Array] | None = option(None, kw_only=True)
+
+    _births: ClassVar[tuple[str, ...]] = ("b",)
 
     def __check_init__(self) -> None:
         check_length(self, "b", [max(np.size(self.b), 1)], "one for each class")

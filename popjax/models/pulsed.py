@@ -73,7 +73,9 @@ class PulsedLeslie(Pulsed, _AroundLeslie):
     _wraps: ClassVar[str | None] = "leslie"
 
     def __check_init__(self) -> None:
-        if not hasattr(self.leslie, "_leslie_form") or isinstance(self.leslie, Pulsed):
+        # A subclass with a step of its own is no longer the model that its form describes.
+        stepping = next((vars(c) for c in type(self.leslie).__mro__ if "step" in vars(c)), {})
+        if "_leslie_form" not in stepping:
             raise PopjaxError(
                 f"{type(self.leslie).__name__} is not a Leslie model in Henson's form. "
                 "Write it as a pj.models.NonlinearLeslie."

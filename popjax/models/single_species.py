@@ -67,7 +67,7 @@ class SeasonalRicker(PopulationMap):
 
     def _leslie_form(self) -> LeslieForm:
         mu = jnp.stack([self.mu, self.mu])
-        return LeslieForm({"N": 2.0}, lambda x: self.b * jnp.exp(-self.c * x), None, mu)
+        return LeslieForm(self.initial_state(), lambda x: self.b * jnp.exp(-self.c * x), None, mu)
 
     def step(self, state: State, t: Array) -> State:
         n = state["N"]

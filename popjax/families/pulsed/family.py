@@ -53,6 +53,7 @@ class Pulsed(PopulationMap):
 
     #: Pulse widths by which a staggered cohort's change of class follows its birthday.
     _entry: ClassVar[int] = 3
+    _time_unit: ClassVar[str] = "census"
 
     def __check_init__(self) -> None:
         owner = type(self).__name__
