@@ -1,0 +1,3 @@
+from popjax.families.flow import Flow
+
+__all__ = ["Flow"]

@@ -1,0 +1,121 @@
+"""Continuous-time models."""
+
+import abc
+import inspect
+import math
+import numbers
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.fields import ParamInfo, as_arrays, option
+from popjax.core.model import Model, State
+from popjax.core.paths import with_fields
+from popjax.core.precision import real
+from popjax.core.status import Status, status_if
+from popjax.core.stepping import as_duration, check_same_shapes, explaining
+from popjax.families.flow.rest import rest_problem
+from popjax.families.flow.solvers import SOLVERS, Leaves, Method
+from popjax.families.flow.variational import solution
+
+_OPTIONS = {"dt": float, "solver": str, "rtol": float, "atol": float, "max_steps": int}
+
+
+class Flow(Model):
+    """A system of ordinary differential equations. Define `initial_state` and `rates`.
+
+    Args:
+        dt: The model time between the states that measures see. The solver takes as many steps
+            within it as accuracy needs. Keep it below a tenth of the shortest period of interest.
+        solver: "dopri8", "tsit5", or the implicit "kvaerno5" (also "stiff").
+        rtol: The relative error allowed in each variable in one of the solver's steps.
+        atol: The absolute error allowed in a variable that is near zero and hardly changing.
+        max_steps: How many steps the solver may try within one `dt` before it gives up.
+    """
+
+    dt: float = option(0.1, kw_only=True)
+    solver: str = option("dopri8", kw_only=True, repr=False)
+    rtol: float = option(1e-9, kw_only=True, repr=False)
+    atol: float = option(1e-12, kw_only=True, repr=False)
+    max_steps: int = option(10_000, kw_only=True, repr=False)
+
+    _continuous: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        # Without an annotation, `dt = 0.01` in a class would be overwritten by the default.
+        annotations = inspect.get_annotations(cls)
+        if bare := (_OPTIONS.keys() & vars(cls).keys()) - annotations.keys():
+            cls.__annotations__ = annotations | {name: _OPTIONS[name] for name in bare}
+        super().__init_subclass__(**kwargs)
+
+    def __check_init__(self) -> None:
+        name = type(self).__name__
+        as_duration(f"{name}.dt", self.dt, positive=True)
+        as_duration(f"{name}.atol", self.atol)
+        check_choice("solver", str(self.solver).lower(), SOLVERS)
+        if as_duration(f"{name}.rtol", self.rtol, positive=True) > 0.01:
+            raise PopjaxError(f"{name}.rtol = {self.rtol} controls nothing. Give at most 0.01.")
+        if not isinstance(self.max_steps, numbers.Integral) or not 0 < self.max_steps < 2**31:
+            raise PopjaxError(
+                f"{name}.max_steps must be a whole number of at least 1, not {self.max_steps!r}."
+            )
+
+    @abc.abstractmethod
+    def rates(self, state: State, t: Array) -> State:
+        """The rate of change of each entry of `state` at time `t`."""
+
+    def step(self, state: State, t: Array) -> State:
+        return self._flow(state, t, self.dt)
+
+    def _vector_field(self, state: State, t: ArrayLike) -> State:
+        """`rates`, checked, as real arrays."""
+        state = _as_real(state)
+        with explaining(self, "rates", state):
+            rates = self.rates(state, jnp.asarray(t, real()))
+        check_same_shapes(f"{type(self).__name__}.rates", state, rates)
+        return _as_real(rates)
+
+    def _flow(self, state: State, t: ArrayLike, span: ArrayLike) -> State:
+        """The state at time `t + span`. Both may be traced."""
+        model = as_arrays(self)
+        leaves, structure = jax.tree.flatten(_as_real(state))
+
+        def rates(y: Leaves, share: Array) -> Leaves:
+            change = model._vector_field(structure.unflatten(y), t + span * share)
+            return [jnp.asarray(span, real()) * x for x in jax.tree.leaves(change)]
+
+        method = Method(self.solver.lower(), self.rtol, self.atol, self.max_steps)
+        return structure.unflatten(solution(rates, leaves, method))
+
+    def _status(self, state: State) -> Array:
+        # The solver leaves infinity after a blow-up, and NaN where it gave up.
+        gave_up = jnp.array([jnp.isnan(x).any() for x in jax.tree.leaves(state)]).any()
+        return status_if(gave_up, Status.NOT_CONVERGED)
+
+    def _steady(self) -> Any:
+        return rest_problem(self)
+
+    def _conserved(self) -> np.ndarray | None:
+        """The weights of the linear conservation laws, a row to each; None to have them found."""
+        return None
+
+    def _spanning(self, duration: float) -> Self:
+        # A half or a quarter of the step keeps the round times among those recorded.
+        for dt in (self.dt, self.dt / 2, self.dt / 4):
+            if math.isclose(duration / dt, round(duration / dt), rel_tol=1e-13):
+                return with_fields(self, dt=dt)
+        return with_fields(self, dt=duration / math.ceil(duration / self.dt))
+
+
+class PopulationFlow(Flow):
+    """A built-in flow, whose observables are densities and so cannot start negative."""
+
+    _initial_bounds: ClassVar[ParamInfo] = ParamInfo(low=0)
+
+
+def _as_real(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jax.lax.convert_element_type(jnp.asarray(x), real()), tree)
