@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-_LARGEST_WRITTEN_OUT = 4
+LARGEST_WRITTEN_OUT = 4
 _CUBIC_NEWTON_STEPS = 7
 
 
@@ -19,9 +19,9 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> tuple[Arra
     """The solution of `matrix @ x = right`, and the sign of the determinant."""
     size = jnp.abs(matrix).max(axis=1, keepdims=True)
     size = jax.lax.stop_gradient(jnp.where(size > 0, size, 1))
-    matrix, right = matrix / size, right / size
+    matrix, right = matrix * (1 / size), right * (1 / size)
     n = len(matrix)
-    if n > _LARGEST_WRITTEN_OUT:
+    if n > LARGEST_WRITTEN_OUT:
         factors, pivots = jax.scipy.linalg.lu_factor(matrix)
         signs = jnp.sign(factors.diagonal()) * jnp.where(pivots == jnp.arange(n), 1, -1)
         return jax.scipy.linalg.lu_solve((factors, pivots), right), signs.prod()
@@ -36,10 +36,10 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> tuple[Arra
             rows[i] = [jnp.where(swap, a, b) for a, b in pairs]
             sign = jnp.where(swap, -sign, sign)
         sign *= jnp.sign(rows[k][k])
-        rows[k] = [entry / rows[k][k] for entry in rows[k]]
         for i in set(range(n)) - {k}:
-            rows[i] = [a - rows[i][k] * b for a, b in zip(rows[i], rows[k], strict=True)]
-    return jnp.array([row[n:] for row in rows]), sign
+            factor = rows[i][k] / rows[k][k]
+            rows[i] = [a - factor * b for a, b in zip(rows[i], rows[k], strict=True)]
+    return jnp.array([[entry / row[i] for entry in row[n:]] for i, row in enumerate(rows)]), sign
 
 
 def eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:

@@ -1,11 +1,11 @@
 """Finds a root of an equilibrium problem by Newton's method, from one guess after another.
 
 Abundances move in logarithms, with their root at zero divided out, so the search cannot slide to
-extinction and needs no scales. It is one flat loop, which compiles the model once and lets the
-cells of a batch work on different guesses.
+extinction and needs no scales. The model is compiled once, and the cells of a batch may work on
+different guesses.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,20 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from popjax.core.implicit import frozen
-from popjax.core.linear import solve
+from popjax.core.linear import LARGEST_WRITTEN_OUT, solve
 from popjax.core.precision import real
+from popjax.core.scalars import while_in_scalars
 from popjax.core.status import Status
 from popjax.core.steady import Steady, Unknowns
 
-_MOST_STEPS = 48
+_MOST_STEPS = 40
 _LONGEST_STEP = 4.0
 _SHORTEST_STEP = 1e-3
 # A Newton step this long, several times over, points to a root at zero or infinity.
 _ENDLESS_STEP = 1e4
 _MOST_ENDLESS_STEPS = 3
+# Multiples of a threshold from which to look for the equilibrium that lies beyond it.
+_BEYOND_THRESHOLD = (3.0, 1e2, 1e4)
 
 # What a search has learnt so far; a later finding replaces an earlier one only if it ranks higher.
 _NOTHING, _DEAD_END, _DEGENERATE, _THRESHOLD, _ROOT = range(5)
@@ -36,14 +39,22 @@ class Found(NamedTuple):
     status: Array
 
 
-class _Attempt(NamedTuple):
+class _Progress(NamedTuple):
+    index: Array  # of the guess
+    best: Unknowns
+    rank: Array
+    candidate: Unknowns
+    probing: Array  # whether `candidate` is a root that has yet to prove isolated
+
+
+class _Iterate(NamedTuple):
     x: Unknowns
-    base: Unknowns  # where the last step began
-    step: Unknowns
+    step: Unknowns  # the one that led here
     radius: Array
+    length: Array  # of the full Newton step: NaN if the model gave none, inf if it was singular
+    sign: Array
     count: Array
     endless: Array
-    probing: Array  # whether `base` is a root, and `x` lies a little beside it
 
 
 def find_positive(problem: Steady) -> Found:
@@ -76,88 +87,112 @@ def search(
     """Try each guess in turn, in logarithms where `logged`. `problem` must be `frozen`.
 
     Unless `choosy`, the problem is not asked whether it accepts a root, and an unknown that is
-    logged and guessed to be zero is held there.
+    logged and guessed to be zero is held there: the search fails unless zero solves its equation.
     """
     guesses, scales = guesses.astype(real()), problem.scales()
+    count, n = guesses.shape
+    probe = _probe_length()
+    beyond = jnp.asarray(_BEYOND_THRESHOLD, real())
 
-    def begin(index: Any) -> _Attempt:
-        x = guesses[index]
-        zero = jnp.int32(0)
-        radius = jnp.asarray(_LONGEST_STEP, real())
-        return _Attempt(x, x, jnp.zeros_like(x), radius, zero, zero, jnp.bool_(False))
+    def unfinished(at: _Progress) -> Array:
+        extra = jnp.where(at.rank == _THRESHOLD, len(beyond) * choosy, 0)
+        return (at.index < count + extra) & (at.rank < _ROOT)
 
-    def unfinished(carry: tuple) -> Array:
-        index, _, _, rank = carry
-        return (index < len(guesses)) & (rank < _ROOT)
+    def attempt(at: _Progress) -> _Progress:
+        logs = jnp.where(at.index < count, logged[at.index % count], logged[0] & (at.best > 0))
+        guess = jnp.where(
+            at.index < count, guesses[at.index % count], at.best * beyond[at.index - count]
+        )
+        # A root counts only if Newton's method returns to it from beside it. That rules out a
+        # line of roots, and a residual that is zero only by rounding.
+        size = _size(at.candidate, logs, scales)
+        beside = at.candidate + probe * size * np.linspace(1, 0.5, n, dtype=real())
+        guess = jnp.where(at.probing, beside, guess)
+        held = None if choosy else logs & (guess == 0)
+        end = _newton(problem, guess, logs, held, scales, unfinished(at))
 
-    def advance(carry: tuple) -> tuple:
-        index, attempt, root, rank = carry
-        after, over, finding = _iterate(problem, attempt, logged[index], scales, choosy)
-        better = over & (finding > rank)
-        index += over
-        after = jax.tree.map(lambda a, b: jnp.where(over, a, b), begin(index), after)
-        return index, after, jnp.where(better, attempt.base, root), jnp.where(better, finding, rank)
+        converged = end.length < probe / 4
+        isolated = converged & (jnp.abs(end.x - at.candidate) <= probe / 8 * size).all()
+        vanishing = (logs & (at.candidate < probe * scales)).any()
+        verdict = jnp.where(end.sign * (-1) ** n > 0, _ROOT, _THRESHOLD)
+        verdict = jnp.where(isolated, verdict, jnp.where(vanishing, _DEAD_END, _DEGENERATE))
+        lost_in_rounding = ~converged & (end.length < 30 * probe)
+        failure = jnp.where(lost_in_rounding, _DEGENERATE, _DEAD_END)
+        finding = jnp.where(at.probing, verdict, jnp.where(jnp.isnan(end.length), _NOTHING, failure))
 
-    first = jnp.int32(0), begin(0), guesses[0], jnp.int32(_NOTHING)
-    _, _, root, rank = jax.lax.while_loop(unfinished, advance, first)
-    failure = jnp.where(rank == _DEAD_END, Status.NO_EQUILIBRIUM, Status.NOT_CONVERGED)
-    status = jnp.where(rank >= _THRESHOLD, Status.OK, failure).astype(jnp.int8)
-    return Found(jnp.where(status == Status.OK, root, problem.start()), status)
+        probing = converged & ~at.probing & (problem.accepts(end.x) if choosy else True)
+        better = ~probing & (finding > at.rank)
+        best = jnp.where(better, at.candidate, at.best)
+        rank = jnp.where(better, finding, at.rank).astype(jnp.int32)
+        return _Progress(at.index + ~probing, best, rank, end.x, probing)
+
+    first = _Progress(jnp.int32(0), guesses[0], jnp.int32(_NOTHING), guesses[0], jnp.bool_(False))
+    end = jax.lax.while_loop(unfinished, attempt, first)
+    failure = jnp.where(end.rank == _DEAD_END, Status.NO_EQUILIBRIUM, Status.NOT_CONVERGED)
+    status = jnp.where(end.rank >= _THRESHOLD, Status.OK, failure).astype(jnp.int8)
+    return Found(jnp.where(status == Status.OK, end.best, problem.start()), status)
 
 
-def _iterate(
-    problem: Steady, attempt: _Attempt, logged: Array, scales: Unknowns, choosy: bool
-) -> tuple[_Attempt, Array, Array]:
-    """One evaluation: the attempt after it, whether the attempt is over, and what it found."""
-    x, n = attempt.x, attempt.x.size
-    probe_length = float(jnp.finfo(real()).eps) ** 0.4
-    held = jnp.zeros(n, bool) if choosy else logged & (x == 0)
+def _probe_length() -> float:
+    return float(jnp.finfo(real()).eps) ** 0.4
 
-    def size(x: Unknowns) -> Unknowns:
-        return jnp.where(logged, x, jnp.maximum(jnp.abs(x), scales))
 
-    def moved(x: Unknowns, step: Unknowns) -> Unknowns:
-        return jnp.where(logged, x * jnp.exp(step), x + size(x) * step)
+def _size(x: Unknowns, logged: Array, scales: Unknowns) -> Unknowns:
+    return jnp.where(logged, x, jnp.maximum(jnp.abs(x), scales))
+
+
+def _newton(
+    problem: Steady,
+    guess: Unknowns,
+    logged: Array,
+    held: Array | None,
+    scales: Unknowns,
+    wanted: Array,
+) -> _Iterate:
+    """Newton's method within a radius that shrinks when a step is undone or leaves the model.
+
+    `wanted` is false in the finished cells of a batch, which must not keep the others waiting.
+    """
+    n = guess.size
 
     def twice(x: Unknowns) -> tuple[Unknowns, Unknowns]:
-        return (problem.search_residual(x, logged & ~held),) * 2
+        return (problem.search_residual(x, logged if held is None else logged & ~held),) * 2
 
-    jacobian, residual = jax.jacfwd(twice, has_aux=True)(x)
-    jacobian = jnp.where(held[:, None], -jnp.eye(n), jacobian * size(x))
-    generic = jnp.abs(jacobian).max(axis=1) * np.cos(1 + np.arange(n) ** 2)
-    right = jnp.where(held[:, None], 0, jnp.stack([-residual, generic], axis=1))
-    solution, sign = solve(jacobian, right)
-    newton, softest = solution.T
-    length = jnp.abs(newton).max()
-    finite = jnp.isfinite(newton).all()
+    def unfinished(at: _Iterate) -> Array:
+        stalled = (at.radius < _SHORTEST_STEP) & ~(at.length < _SHORTEST_STEP)
+        hopeless = stalled | (at.endless > _MOST_ENDLESS_STEPS) | (at.count >= _MOST_STEPS)
+        return wanted & ~hopeless & ~(at.length < _probe_length() / 4)
 
-    # A root counts only if Newton's method returns to it from beside it, in the direction that the
-    # equations resist least. That rules out a line of roots, and a residual lost in rounding.
-    converged = finite & (length < probe_length / 4)
-    probe = probe_length * softest / jnp.abs(softest).max()
-    isolated = jnp.abs(newton + attempt.step).max() < probe_length / 2
-    wanted = problem.accepts(attempt.base) if choosy else (~held | (residual == 0)).all()
-    vanishing = (logged & ~held & (attempt.base < probe_length**1.5 * scales)).any()
-    verdict = jnp.where(sign * (-1) ** n > 0, _ROOT, _THRESHOLD)
-    verdict = jnp.where(isolated, verdict, jnp.where(vanishing, _DEAD_END, _DEGENERATE))
-    verdict = jnp.where(wanted, verdict, _DEAD_END)
+    def advance(at: _Iterate) -> _Iterate:
+        size = _size(at.x, logged, scales)
+        jacobian, residual = jax.jacfwd(twice, has_aux=True)(at.x)
+        jacobian *= size
+        if held is not None:
+            jacobian = jnp.where(held[:, None], -np.eye(n, dtype=real()), jacobian)
+        solution, sign = solve(jacobian, -residual[:, None])
+        newton = solution[:, 0]
+        length = jnp.abs(newton).max()
+        usable = jnp.isfinite(length)
 
-    # Density dependence is nearer linear in x than in log x, so a rise is taken linearly.
-    step = jnp.where(logged & (newton > 0), jnp.log1p(jnp.abs(newton)), newton)
-    last = jnp.abs(attempt.step).max()
-    overshot = ((step * attempt.step).sum() < 0) & (jnp.abs(step).max() > last / 2)
-    radius = jnp.where(overshot, last / 2, jnp.minimum(1.3 * attempt.radius, _LONGEST_STEP))
-    radius = jnp.where(finite, radius, last / 4)
-    step = jnp.where(finite, step, attempt.step)
-    step *= jnp.minimum(1, radius / jnp.maximum(jnp.abs(step).max(), jnp.finfo(real()).tiny))
-    base = jnp.where(converged, moved(x, newton), jnp.where(finite, x, attempt.base))
-    step = jnp.where(converged, probe, step)
+        # Density dependence is nearer linear in x than in log x, so a rise is taken linearly.
+        step = jnp.where(logged & (newton > 0), jnp.log1p(jnp.abs(newton)), newton)
+        reach, last = jnp.abs(step).max(), jnp.abs(at.step).max()
+        undone = ((step * at.step).sum() < 0) & (reach > last / 2)
+        radius = jnp.where(undone, last / 2, jnp.minimum(1.3 * at.radius, _LONGEST_STEP))
+        radius = jnp.where(usable, radius, last / 4)
+        step *= radius / jnp.maximum(reach, radius)
+        move = jnp.where(usable, step, -0.75 * at.step)
+        return _Iterate(
+            jnp.where(logged, at.x * jnp.exp(move), at.x + size * move),
+            jnp.where(usable, step, 0.25 * at.step),
+            radius,
+            jnp.where(usable, length, jnp.inf + 0 * residual.sum()),
+            sign,
+            at.count + 1,
+            at.endless + (length > _ENDLESS_STEP),
+        )
 
-    singular = ~finite & jnp.isfinite(residual).all() & jnp.isfinite(jacobian).all()
-    endless = attempt.endless + (singular | (finite & (length > _ENDLESS_STEP)))
-    stalled = (radius < _SHORTEST_STEP) & ~(length < _SHORTEST_STEP)
-    dead_end = ~converged & ((endless > _MOST_ENDLESS_STEPS) | (stalled & (finite | singular)))
-    over = attempt.probing | dead_end | (~converged & (stalled | (attempt.count >= _MOST_STEPS)))
-    finding = jnp.where(attempt.probing, verdict, jnp.where(dead_end, _DEAD_END, _NOTHING))
-    after = _Attempt(moved(base, step), base, step, radius, attempt.count + 1, endless, converged)
-    return after, over, finding.astype(jnp.int32)
+    zero, longest = jnp.int32(0), jnp.asarray(_LONGEST_STEP, real())
+    first = _Iterate(guess, jnp.zeros_like(guess), longest, longest, longest, zero, zero)
+    loop = while_in_scalars if n <= LARGEST_WRITTEN_OUT else jax.lax.while_loop
+    return loop(unfinished, advance, first)

@@ -32,7 +32,7 @@ class Steady(eqx.Module):
     model: Any
 
     #: The multiples of `start` that are the default `guesses`.
-    multiples: ClassVar[tuple[float, ...]] = (1.0, 3e1, 3e-2, 1e3, 1e-3, 1e6, 1e-6)
+    multiples: ClassVar[tuple[float, ...]] = (1.0, 3e-2, 3e1, 1e-3, 1e3, 1e-6)
 
     @abc.abstractmethod
     def start(self) -> Unknowns:
