@@ -1,0 +1,105 @@
+"""The `fit` driver."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from popjax.core.checks import checked_model
+from popjax.core.errors import PopjaxError, warn
+from popjax.core.model import Model
+from popjax.core.precision import precision
+from popjax.fitting.appraisal import appraise
+from popjax.fitting.by_particles import by_particles
+from popjax.fitting.handles import find_handles, scalar_observables
+from popjax.fitting.inputs import as_census
+from popjax.fitting.problem import make_problem
+from popjax.fitting.result import Fit
+from popjax.fitting.search import search
+from popjax.fitting.settings import make_settings, whole_number
+from popjax.fitting.summary import printable
+from popjax.fitting.unknowns import with_fixed
+
+
+def fit(
+    model: Model,
+    census: Any,
+    method: str | None = None,
+    scale: str | None = None,
+    fixed: Mapping[str, Any] | Sequence[str] | str | None = None,
+    *,
+    errors: str | None = None,
+    free: Sequence[str] | str | None = None,
+    per_treatment: Sequence[str] | str | None = None,
+    initial: Mapping[str, float] | str | None = None,
+    time_unit: float | str | None = None,
+    segment: int | None = None,
+    starts: int = 16,
+    particles: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Fit:
+    """Estimate a model's parameters from a census. docs/fitting.md explains the methods.
+
+    Args:
+        model: The model. The search begins at its values and keeps to the bounds of `param`.
+        census: What `read_census` returned, or a path or DataFrame for it to read.
+        method: "one-step", "least-squares", "trajectory", "multiple-shooting" or "particle". By
+            default "one-step" if the counts fix the model's state, "particle" if the model is
+            random, and otherwise "trajectory".
+        scale: Where errors are normal: "log", the default, "sqrt" or "raw".
+        fixed: Parameters to hold: a list of paths, or a dict from paths to values. A value may be
+            a dict with a number for each treatment.
+        errors: In place of `scale`: "normal", "lognormal", "poisson" or "negative-binomial".
+        free: The only parameters to estimate; by default all that are not fixed.
+        per_treatment: Parameters that take their own value in each treatment.
+        initial: For methods that follow trajectories, where replicates start: "estimated" for
+            each, the default; "shared"; "observed", at the first census; "model", at the model's
+            own initial state; or a dict of the values that are known.
+        time_unit: How long one unit of model time is: a number in the units of the time column,
+            a span such as "1 day", or "census". By default one census interval for a map, and one
+            unit of the time column for a continuous model that declares no unit of its own.
+        segment: The number of censuses in each segment of multiple shooting.
+        starts: The number of starting points.
+        particles: The size of the particle filter.
+        seed: Fixes the starting points and the particle filter.
+        progress: Whether to show a progress bar; by default only on long work.
+    """
+    model = checked_model(model)
+    starts, seed = whole_number("starts", starts, 1), whole_number("seed", seed, 0)
+    census = as_census(census)
+    observations = census.match(scalar_observables(model))
+    if method is None:
+        method = _default_method(model, observations.names)
+    if particles is not None and method != "particle":
+        raise PopjaxError("particles= belongs to method='particle'. Add that, or drop it.")
+    settings = make_settings(
+        model,
+        observations,
+        method=method,
+        scale=scale,
+        errors=errors,
+        fixed=fixed,
+        free=free,
+        per_treatment=per_treatment,
+        initial=initial,
+        segment=segment,
+        time_unit=time_unit,
+    )
+    with precision():
+        model = with_fixed(model, settings.fixed)
+    if method == "particle":
+        model, estimate = by_particles(model, observations, settings, particles, seed)
+        result = Fit(model, observations, settings, estimate, census.source, {})
+    else:
+        problem, optimum = search(make_problem(model, observations, settings), starts, seed, progress)
+        estimate = appraise(problem, optimum)
+        result = Fit(model, observations, settings, estimate, census.source, problem.ranges)
+        result._problem = problem
+    for message in result.warnings:
+        warn(printable(message))
+    return result
+
+
+def _default_method(model: Model, counted: tuple[str, ...]) -> str:
+    if getattr(model, "_stochastic", False):
+        return "particle"
+    return "one-step" if find_handles(model, counted).counts_fix_state else "trajectory"

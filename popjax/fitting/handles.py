@@ -1,0 +1,170 @@
+"""The numbers by which a fit can set a model's state, found by trying them."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from popjax.core.errors import PopjaxError
+from popjax.core.fields import as_arrays
+from popjax.core.model import Model, State
+from popjax.core.precision import precision
+from popjax.core.status import is_float
+from popjax.core.stepping import observable_shapes, observe, start
+from popjax.engine.tiles import map_cells
+
+
+@dataclasses.dataclass(frozen=True)
+class Handles:
+    """What `set_observables` accepts: observables, and entries of a plain state that are not.
+
+    Attributes:
+        names: The handles, none of which follows from the others.
+        defaults: Their values in the model's own initial state.
+        observable: Those that `observe` gives back unchanged.
+        fix_state: Whether together they leave nothing of the state open.
+        counts_fix_state: Whether those that were counted do.
+        keep_structure: Whether setting them to their present values leaves a state as it is.
+    """
+
+    names: tuple[str, ...]
+    defaults: tuple[float, ...]
+    observable: tuple[str, ...]
+    fix_state: bool
+    counts_fix_state: bool
+    keep_structure: bool
+
+
+def scalar_observables(model: Model) -> list[str]:
+    """The observables that a column of counts could hold."""
+    with precision():
+        names = [name for name, shape in observable_shapes(model).items() if not shape]
+    if not names:
+        raise PopjaxError(
+            f"Every observable of {type(model).__name__} is an array, but a census holds single "
+            "numbers. Define observe(self, state) to give each counted quantity its own name."
+        )
+    return names
+
+
+def _read(model: Model, state: State, names: Sequence[str]) -> list[Array]:
+    values = observe(model, state)
+    if type(model).set_observables is Model.set_observables and isinstance(state, Mapping):
+        values = dict(state)
+    return [values[name] for name in names]
+
+
+def _write(model: Model, state: State, values: Mapping[str, Array]) -> State:
+    if not values:
+        return state
+    changed = model.set_observables(state, values)
+    return jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), state, changed)
+
+
+def set_handles(model: Model, state: State, names: Sequence[str], values: Array) -> State:
+    """`state` with each handle at its value. NaN leaves a handle as it is."""
+    present = _read(model, state, names)
+    wanted = {
+        name: jnp.where(jnp.isnan(values[i]), present[i], values[i]) for i, name in enumerate(names)
+    }
+    changed = _write(model, state, wanted)
+    untouched = jnp.isnan(values).all()
+    return jax.tree.map(lambda old, new: jnp.where(untouched, old, new), state, changed)
+
+
+def _candidates(model: Model) -> tuple[str, ...]:
+    observables = scalar_observables(model)
+    names: list[str] = []
+
+    def record() -> None:
+        ready = as_arrays(model)
+        state = start(ready)
+        trials = observables
+        if type(model).set_observables is Model.set_observables and isinstance(state, Mapping):
+            dynamic = ready._perturbed(state)
+            entries = [k for k, v in state.items() if getattr(v, "shape", 0) == () and dynamic[k]]
+            trials = [name for name in dict.fromkeys([*observables, *entries]) if name in entries]
+        for name in trials:
+            try:
+                _write(ready, state, {name: jnp.ones(())})
+            except PopjaxError:
+                continue
+            names.append(name)
+
+    with precision():
+        jax.eval_shape(record)
+    return tuple(names)
+
+
+def _disturbed(model: Model, state: State) -> State:
+    """A state that differs from `state` in every dynamical number, and not in proportion."""
+    leaves, structure = jax.tree.flatten(state)
+    changed = []
+    for position, (leaf, dynamic) in enumerate(
+        zip(leaves, jax.tree.leaves(model._perturbed(state)), strict=True)
+    ):
+        ripple = 0.2 + 0.1 * np.sin(position + np.arange(leaf.size).reshape(leaf.shape))
+        changed.append(leaf * (1 + ripple) + 1e-3 * ripple if dynamic and is_float(leaf) else leaf)
+    return structure.unflatten(changed)
+
+
+def _same(model: Model, first: State, second: State) -> Array:
+    agree = jnp.bool_(True)
+    trees = model._perturbed(first), first, second
+    for dynamic, a, b in zip(*map(jax.tree.leaves, trees), strict=True):
+        if dynamic:
+            agree &= (jnp.abs(a - b) <= 1e-9 * jnp.abs(a).max(initial=0)).all()
+    return agree
+
+
+def _probe(shared: tuple[Model, tuple[str, ...], tuple[str, ...]], _: Array) -> dict[str, Any]:
+    model, names, counted = shared
+    state = start(model)
+    other = _disturbed(model, state)
+    defaults = dict(zip(names, _read(model, state, names), strict=True))
+    trial = {name: 1.1 * defaults[name] + 0.01 * 1.3**-i for i, name in enumerate(names)}
+    changed = _write(model, state, trial)
+    seen = observe(model, changed)
+    some = {name: trial[name] for name in names if name in counted}
+    present = dict(zip(names, _read(model, other, names), strict=True))
+
+    def honoured(name: str, value: Array) -> Array:
+        # Loose, because a family may lay a total out on its grid only approximately.
+        return jnp.abs(value - trial[name]) <= 1e-3 * jnp.abs(trial[name])
+
+    return {
+        "defaults": defaults,
+        "set": {n: honoured(n, x) for n, x in zip(names, _read(model, changed, names), strict=True)},
+        "seen": {n: honoured(n, seen[n]).all() for n in names if n in seen},
+        "fix_state": _same(model, changed, _write(model, other, trial)),
+        "counts_fix_state": _same(model, _write(model, state, some), _write(model, other, some)),
+        "keep_structure": _same(model, other, _write(model, other, present)),
+    }
+
+
+def find_handles(model: Model, counted: tuple[str, ...]) -> Handles:
+    """The handles of `model`, of whose observables those in `counted` are in the census."""
+
+    def probe(names: tuple[str, ...]) -> dict[str, Any]:
+        found = map_cells(_probe, (model, names, counted), np.zeros(1), tile=1)
+        return jax.tree.map(lambda column: column[0].item(), found)
+
+    candidates = _candidates(model)
+    found = probe(candidates)
+    # A total gives way to its parts.
+    names = tuple(name for name in candidates if found["set"][name])
+    if names != candidates:
+        found = probe(names)
+    observable = tuple(name for name in names if found["seen"].get(name))
+    return Handles(
+        names,
+        tuple(found["defaults"][name] for name in names),
+        observable,
+        found["fix_state"],
+        found["counts_fix_state"] and set(names) & set(counted) <= set(observable),
+        found["keep_structure"],
+    )

@@ -1,0 +1,208 @@
+"""The likelihood of predicted counts, with its gradient and Fisher information.
+
+Arrays of counts are over (observable, run, census), with NaN where nothing was counted. Normal
+errors have their variances at the best values for the residuals, so they need no search.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array
+
+from popjax.core.status import Status
+from popjax.fitting.prediction import Plan, predict
+from popjax.fitting.unknowns import Slots
+
+
+class Likelihood(eqx.Module):
+    """What the compiled code needs.
+
+    Attributes:
+        errors: A count distribution; or normal errors with a "full" covariance, a "separate"
+            variance for each observable, or a "common" one.
+        spread: The relative size of the errors in each run.
+        floor: A least variance for each observable, which keeps an exact fit finite.
+        estimates_starts: Whether any starting value is unknown.
+    """
+
+    plan: Plan
+    parameters: Slots
+    starts: Slots
+    spread: Any
+    floor: Any
+    scale: str = eqx.field(static=True)
+    errors: str = eqx.field(static=True)
+    estimates_starts: bool = eqx.field(static=True)
+
+
+class Evaluation(NamedTuple):
+    """The negative log-likelihood, less a constant, and what a search needs of it."""
+
+    value: Any
+    gradient: Any
+    information: Any
+
+
+def to_scale(counts: Any, scale: str, xp: Any = np) -> Any:
+    """`counts` on the scale on which errors are normal."""
+    if scale == "sqrt":
+        # Written so that a prediction of exactly zero has a finite derivative.
+        return xp.sign(counts) * xp.sqrt(xp.abs(xp.where(counts == 0, 1, counts)))
+    return xp.log(counts) if scale == "log" else counts
+
+
+def from_scale(values: np.ndarray, scale: str) -> np.ndarray:
+    """The counts that `values` on `scale` stand for, none of them negative."""
+    if scale == "log":
+        return np.exp(values)
+    return np.maximum(values, 0) ** (2 if scale == "sqrt" else 1)
+
+
+def fill(slots: Slots, x: Array) -> Array:
+    """The values in `slots` when the unknowns are `x`."""
+    padded = jnp.append(x, 0.0)
+    return jnp.where(slots.index < 0, slots.known, padded[slots.index])
+
+
+def _inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
+    """By the sweep operator: for so small a matrix, LAPACK costs more to call than to run."""
+    log_determinant = jnp.zeros(())
+    for k in range(len(matrix)):
+        unit = np.arange(len(matrix)) == k
+        pivot, row = matrix[k, k], jnp.where(unit, -1, matrix[k])
+        matrix = jnp.where(unit[:, None] | unit, 0, matrix) - row[:, None] * row / pivot
+        log_determinant += jnp.log(pivot)
+    return -matrix, log_determinant
+
+
+def _normal(
+    errors: str, residuals: Array, counted: Array, floor: Array
+) -> tuple[Array, Callable[[Array], Array]]:
+    size, counts = len(residuals), counted.sum(axis=(1, 2))
+    if errors == "full":
+        flat = residuals.reshape(size, -1)
+        covariance = flat @ flat.T / counts[0] + jnp.diag(floor)
+        inverse, log_determinant = _inverse_and_log_determinant(covariance)
+        return counts[0] / 2 * log_determinant, lambda x: sum(
+            (inverse[:, j, None, None] * x[:, j, None] for j in range(size)), jnp.zeros(())
+        )
+    squares = (residuals**2).sum(axis=(1, 2))
+    if errors == "common":
+        variance = jnp.full(size, squares.sum() / counts.sum() + floor.mean())
+    else:
+        variance = squares / jnp.maximum(counts, 1) + floor
+    return (counts * jnp.log(variance)).sum() / 2, lambda x: x / variance[:, None, None]
+
+
+def _count_deviance(mean: Array, y: Array, counted: Array, dispersion: Array | None) -> Array:
+    """Minus the log-likelihood, measured from that of Poisson counts with the means `y`."""
+    positive = y > 0
+    ratio = jnp.where(positive, mean, 1) / jnp.where(positive, y, 1)
+    terms = -y * jnp.log(ratio) - y
+    if dispersion is None:
+        terms += mean
+    else:
+        size = 1 / dispersion[:, None, None]
+        terms += (y + size) * jnp.log1p(mean / size)
+        terms -= gammaln(y + size) - gammaln(size) - y * jnp.log(size)
+    return jnp.where(counted, jnp.where(mean < 0, jnp.inf, terms), 0).sum()
+
+
+def _dispersion(likelihood: Likelihood, x: Array) -> Array | None:
+    size = len(likelihood.plan.observables)
+    return x[-size:] if likelihood.errors == "negative-binomial" else None
+
+
+def _means(
+    likelihood: Likelihood, parameters: Array, starts: Array, counted: Array
+) -> tuple[Array, Array]:
+    counts, status = predict(likelihood.plan, parameters, starts)
+    means = to_scale(jnp.where(counted, counts, 1), likelihood.scale, jnp)
+    # A run with nothing to match, such as one that is held out, may fail freely.
+    failed = ((status != Status.OK) & counted.any(axis=(0, 2))).any()
+    return means / likelihood.spread[:, None], failed
+
+
+def _score(
+    likelihood: Likelihood, x: Array, means: Array, y: Array
+) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """The value, the residuals, and what multiplies a stack of them by the inverse covariance."""
+    counted = ~jnp.isnan(y)
+    y = jnp.where(counted, y, 0)
+    residuals = jnp.where(counted, y - means, 0)
+    if likelihood.errors in ("full", "separate", "common"):
+        value, weigh = _normal(likelihood.errors, residuals, counted, likelihood.floor)
+        return value, residuals, weigh
+    dispersion = _dispersion(likelihood, x)
+    variance = means if dispersion is None else means + dispersion[:, None, None] * means**2
+    # A mean of exactly zero, as in a stage that is still empty, must not divide by zero.
+    variance = jnp.maximum(variance, 1e-100)
+    return _count_deviance(means, y, counted, dispersion), residuals, lambda x: x / variance
+
+
+def value_at(likelihood: Likelihood, x: Array, y: Array) -> Array:
+    """The negative log-likelihood, less a constant; infinite where the model fails."""
+    values = fill(likelihood.parameters, x), fill(likelihood.starts, x)
+    means, failed = _means(likelihood, *values, ~jnp.isnan(y))
+    value = _score(likelihood, x, means, y)[0]
+    return jnp.where(failed | jnp.isnan(value), jnp.inf, value)
+
+
+def evaluate(likelihood: Likelihood, x: Array, y: Array) -> Evaluation:
+    """`value_at` with its derivatives, by forward-mode differentiation of the predictions.
+
+    A run depends on few of the unknowns, so all runs share each tangent: the cost does not grow
+    with the number of replicates, treatments or independent segments that have their own.
+    """
+    parameters, starts = fill(likelihood.parameters, x), fill(likelihood.starts, x)
+    runs, width, counted = len(starts), parameters.shape[1], ~jnp.isnan(y)
+    index = jnp.broadcast_to(likelihood.parameters.index, (runs, width))
+    if likelihood.estimates_starts:
+        index = jnp.concatenate([index, likelihood.starts.index.reshape(runs, -1)], axis=1)
+
+    def moved(change: Array) -> tuple[Array, Array]:
+        begun = starts
+        if likelihood.estimates_starts:
+            begun = starts + change[width:].reshape(starts.shape[1:])
+        return _means(likelihood, parameters + change[:width], begun, counted)
+
+    means, jacobian, failed = jax.vmap(
+        lambda tangent: jax.jvp(moved, (jnp.zeros_like(tangent),), (tangent,), has_aux=True),
+        out_axes=(None, 0, None),
+    )(jnp.eye(index.shape[1]))
+    value, residuals, weigh = _score(likelihood, x, means, y)
+    weighted = weigh(jacobian)
+
+    size = len(x)
+    index = jnp.where(index < 0, size, index)
+    if len(parameters) == 1 and not likelihood.estimates_starts:
+        spare = size - width
+        gradient = jnp.pad(-jnp.einsum("korc,orc->k", weighted, residuals), (0, spare))
+        information = jnp.pad(jnp.einsum("korc,lorc->kl", weighted, jacobian), (0, spare))
+    else:
+        slopes = -jnp.einsum("korc,orc->rk", weighted, residuals)
+        blocks = jnp.einsum("korc,lorc->rkl", weighted, jacobian)
+        gradient = jnp.zeros(size).at[index].add(slopes, mode="drop")
+        pairs = index[:, :, None], index[:, None, :]
+        information = jnp.zeros((size, size)).at[pairs].add(blocks, mode="drop")
+
+    if (dispersion := _dispersion(likelihood, x)) is not None:
+        last = np.arange(size - len(dispersion), size)
+        slope = jax.grad(_count_deviance, 3)(means, jnp.where(counted, y, 0), counted, dispersion)
+        # Exact as the dispersion vanishes. It guides the search, and does not move the optimum.
+        each = jnp.where(counted, means / (1 + dispersion[:, None, None] * means), 0) ** 2 / 2
+        gradient = gradient.at[last].set(slope)
+        information = information.at[last, last].set(each.sum(axis=(1, 2)))
+    usable = ~failed & jnp.isfinite(value + gradient.sum() + jnp.trace(information))
+    return Evaluation(jnp.where(usable, value, jnp.inf), gradient, information)
+
+
+def predicted_counts(shared: tuple[Plan, Slots, Any], x: Array, known: Array) -> tuple[Array, Array]:
+    """`predict` at the unknowns `x`, with `known` for the starting values that are not."""
+    plan, parameters, index = shared
+    return predict(plan, fill(parameters, x), fill(Slots(index, known), x))

@@ -1,0 +1,173 @@
+"""Runs a model over the segments of a census, through the model contract alone."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from popjax.core.errors import PopjaxError
+from popjax.core.loop import scan
+from popjax.core.model import Model, State
+from popjax.core.paths import set_parameters
+from popjax.core.status import first_failure
+from popjax.core.stepping import advance, explaining, observe, run_status, start, step
+from popjax.fitting.handles import set_handles
+from popjax.fitting.runs import Runs
+
+_MOST_STEPS = 5_000_000
+_ON_STEP_WITHIN = 1e-6
+
+
+class Timing(NamedTuple):
+    """When segments run and are read, over (run, segment, ...). A record is `stride` steps."""
+
+    begin: Any  # in steps; of an integer type if all are whole
+    records: Any
+    at: Any  # (..., census): the record to read, or the first of four to interpolate
+    weights: Any  # (..., census, 4), or None if every census falls on a step
+
+
+class Plan(eqx.Module):
+    """All that turns parameters and starting values into predicted counts."""
+
+    model: Model
+    timing: Timing
+    paths: tuple[str, ...] = eqx.field(static=True)
+    handles: tuple[str, ...] = eqx.field(static=True)
+    observables: tuple[str, ...] = eqx.field(static=True)
+    stride: int = eqx.field(static=True)
+    records: int = eqx.field(static=True)
+    ragged: bool = eqx.field(static=True)
+
+
+def is_whole(steps: np.ndarray) -> bool:
+    """Whether every one of `steps` that is not NaN is a whole number."""
+    return not (np.abs(steps - np.round(steps)) > _ON_STEP_WITHIN).any()
+
+
+def _lagrange(position: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The weights of the values at 0 to 3 in the polynomial through the first `points` of them."""
+    weights = np.ones((*position.shape, 4))
+    for i in range(4):
+        for j in set(range(4)) - {i}:
+            weights[..., i] *= np.where(j < points, (position - j) / (i - j), 1)
+        weights[..., i] *= i < points
+    return weights
+
+
+def make_plan(
+    model: Model,
+    runs: Runs,
+    origin: float,
+    time_unit: float,
+    paths: tuple[str, ...],
+    handles: tuple[str, ...],
+    observables: tuple[str, ...],
+    points: int = 4,
+) -> Plan:
+    """The plan for `runs`. A census between steps is interpolated from `points` of them."""
+    length = time_unit * model.dt
+    opens = (runs.begin[:, :1] - origin) / length
+    since = (runs.times - runs.begin[:, :1, None]) / length
+    aligned = is_whole(since)
+    if not model._continuous:
+        opens = np.floor(opens + _ON_STEP_WITHIN)
+        if not aligned:
+            raise PopjaxError(
+                f"A step of {type(model).__name__} lasts {length:g} in the census's time, but the "
+                "censuses are not whole numbers of steps apart. Give a time_unit= that divides "
+                "every gap between censuses."
+            )
+    offset = np.floor((runs.begin - runs.begin[:, :1]) / length + _ON_STEP_WITHIN)
+    position = np.nan_to_num(since - offset[..., None])
+    steps = np.ceil(position.max(axis=-1) - _ON_STEP_WITHIN)
+    if not aligned:
+        steps = np.maximum(steps, 3)
+    # A segment runs on to the start of the next in its chain.
+    following = np.diff(offset, append=np.nan)
+    steps = np.where(np.isnan(following), steps, following).astype(int)
+    if steps.max() * steps.shape[1] > _MOST_STEPS:
+        raise PopjaxError(
+            f"The census spans {steps.sum(axis=1).max():.3g} steps of {type(model).__name__}. "
+            f"Check time_unit=, which is now {time_unit:g} in the units of the time column."
+        )
+    begin = opens + np.nan_to_num(offset)
+    begin = np.round(begin).astype(int) if is_whole(begin) else begin
+    if aligned:
+        at = np.round(position).astype(int)
+        stride = max(int(np.gcd.reduce(np.append(at, steps))), 1)
+        timing = Timing(begin, steps // stride, at // stride, None)
+    else:
+        last = steps[..., None]
+        at = np.clip(np.floor(position).astype(int) - 1, 0, np.maximum(last + 1 - points, 0))
+        stride = 1
+        timing = Timing(begin, steps, at, _lagrange(position - at, np.minimum(last + 1, points)))
+    records = max(int(timing.records.max()), 1)
+    ragged = bool((timing.records != records).any())
+    return Plan(model, timing, paths, handles, observables, stride, records, ragged)
+
+
+def _advance(model: Model, state: State, first: Array, count: int) -> State:
+    if jnp.issubdtype(first.dtype, jnp.integer):
+        return step(model, state, first) if count == 1 else advance(model, state, first, count)
+
+    def between_steps(state: State, n: Array) -> tuple[State, None]:
+        with explaining(model, "step", state):
+            after = model.step(state, (first + n) * model.dt)
+        return jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), state, after), None
+
+    return scan(between_steps, state, 0, count)[0]
+
+
+def _interpolated(path: Array, timing: Timing) -> Array:
+    if timing.weights is None:
+        return path[:, timing.at]
+    near = path[:, jnp.minimum(timing.at[:, None] + jnp.arange(4), path.shape[1] - 1)]
+    cubic = (near * timing.weights).sum(axis=-1)
+    # In a steep decline a cubic can dip below zero, but not a cubic in the logarithm.
+    positive = (near > 0).all(axis=-1)
+    logs = jnp.log(jnp.where(positive[..., None], near, 1))
+    return jnp.where(positive & (cubic <= 0), jnp.exp((logs * timing.weights).sum(axis=-1)), cubic)
+
+
+def _segment(
+    plan: Plan, model: Model, state: State, starts: Array, timing: Timing
+) -> tuple[State, tuple[Array, Array]]:
+    def seen(state: State) -> Array:
+        return jnp.stack(list(observe(model, state, plan.observables).values()))
+
+    def record(state: State, n: Any) -> tuple[State, Array]:
+        after = _advance(model, state, timing.begin + n * plan.stride, plan.stride)
+        if plan.ragged:
+            after = jax.tree.map(lambda a, b: jnp.where(n < timing.records, a, b), after, state)
+        return after, seen(after)
+
+    state = set_handles(model, state, plan.handles, starts)
+    if plan.records == 1 and timing.weights is None:
+        end, last = record(state, 0)
+        counts = jnp.where(timing.at == 0, seen(state)[:, None], last[:, None])
+    else:
+        end, path = scan(record, state, 0, plan.records)
+        counts = _interpolated(jnp.concatenate([seen(state)[None], path]).T, timing)
+    return end, (counts, run_status(model, end))
+
+
+def predict(plan: Plan, parameters: Array, starts: Array) -> tuple[Array, Array]:
+    """Counts over (observable, run, census), a chain's segments end to end; each run's status."""
+
+    def run(values: Array, starts: Array, timing: Timing) -> tuple[Array, Array]:
+        model = set_parameters(plan.model, {path: values[i] for i, path in enumerate(plan.paths)})
+        state = start(model)
+        if len(starts) == 1:
+            return _segment(plan, model, state, *jax.tree.map(lambda x: x[0], (starts, timing)))[1]
+        _, (counts, status) = jax.lax.scan(
+            lambda state, inputs: _segment(plan, model, state, *inputs), state, (starts, timing)
+        )
+        return jnp.moveaxis(counts, 0, 1).reshape(len(plan.observables), -1), first_failure(*status)
+
+    shared = len(parameters) == 1
+    batched = jax.vmap(run, (None if shared else 0, 0, 0), (1, 0))
+    return batched(parameters[0] if shared else parameters, starts, plan.timing)

@@ -1,0 +1,285 @@
+"""A model, a census and a method, bound into a likelihood that is evaluated in batches."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from popjax.core.errors import PopjaxError
+from popjax.core.model import Model
+from popjax.core.precision import precision
+from popjax.engine.kernel import Kernel, kernel_for
+from popjax.engine.tiles import gather, map_cells
+from popjax.fitting.census import Observations
+from popjax.fitting.handles import Handles, find_handles
+from popjax.fitting.likelihood import Evaluation, Likelihood, evaluate, predicted_counts, to_scale
+from popjax.fitting.prediction import Plan, is_whole, make_plan
+from popjax.fitting.runs import Runs, make_runs, opening, time_origin
+from popjax.fitting.scoring import Box, Minima, minimise
+from popjax.fitting.settings import COUNT_ERRORS, Settings
+from popjax.fitting.unknowns import Slots, Unknowns, first_counts, make_unknowns
+
+Ranges = dict[str, tuple[float, float]]
+
+# Residuals smaller than this share of the counts are rounding, not noise.
+EXACT_WITHIN = 1e-7
+_NUMBERS_PER_BATCH = 2**22
+_CHEAP_OPERATIONS = 3e5
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """Arrays of counts here are over (observable, run, census). Make one with `make_problem`.
+
+    Attributes:
+        model: The user's model, with the fixed values in place.
+        ranges: The values of the parameters that the model's discretisation must serve.
+    """
+
+    model: Model
+    observations: Observations
+    settings: Settings
+    handles: Handles
+    runs: Runs
+    unknowns: Unknowns
+    ranges: Ranges
+
+    @functools.cached_property
+    def discretised(self) -> Model:
+        """The model as it is run, with steps that land on the censuses if it is free to choose."""
+        unit, interval = self.settings.time_unit, self.observations.interval
+        since = self.runs.times - self.runs.begin[:, :1, None]
+        model = self.model
+        with precision():
+            if is_whole(since / interval):
+                model = model._spanning(interval / unit)
+            return model._covering(self.ranges, float(np.nanmax(since)) / unit)
+
+    def plan(self, runs: Runs, points: int = 4) -> Plan:
+        names = self.unknowns.paths, self.handles.names, self.observations.names
+        clock = time_origin(self.observations), self.settings.time_unit
+        return make_plan(self.discretised, runs, *clock, *names, points)
+
+    @functools.cached_property
+    def counts(self) -> np.ndarray:
+        """The counts that the likelihood is of. Those that are taken as given are NaN."""
+        counts = self.runs.counts.copy()
+        if self.settings.initial == "observed":
+            given = [name in self.handles.observable for name in self.observations.names]
+            counts[:, :, 0][opening(self.runs)[..., None] & given] = np.nan
+        return np.moveaxis(counts, -1, 0).reshape(counts.shape[-1], len(counts), -1)
+
+    @property
+    def times(self) -> np.ndarray:
+        """The time of each (run, census)."""
+        return self.runs.times.reshape(len(self.runs.times), -1)
+
+    @property
+    def num_observations(self) -> int:
+        return int((~np.isnan(self.counts)).sum())
+
+    @property
+    def errors(self) -> str:
+        """See `Likelihood.errors`."""
+        if self.settings.errors in COUNT_ERRORS:
+            return self.settings.errors
+        return {"one-step": "full", "least-squares": "common"}.get(self.settings.method, "separate")
+
+    @property
+    def num_variances(self) -> int:
+        """How many numbers describe normal errors."""
+        size = len(self.counts)
+        return {"full": size * (size + 1) // 2, "separate": size, "common": 1}.get(self.errors, 0)
+
+    @property
+    def spread(self) -> np.ndarray:
+        return (np.ones_like if self.errors in COUNT_ERRORS else np.asarray)(self.runs.spread)
+
+    def scaled(self, counts: np.ndarray) -> np.ndarray:
+        """`counts` on the scale of the errors."""
+        with np.errstate(all="ignore"):
+            return to_scale(counts, self.settings.scale) / self.spread[:, None]
+
+    @functools.cached_property
+    def y(self) -> np.ndarray:
+        return self.scaled(self.counts)
+
+    @functools.cached_property
+    def offset(self) -> float:
+        """What, less the value of an `Evaluation`, is the log-density of the counts themselves."""
+        counted = ~np.isnan(self.counts)
+        counts = self.counts[counted]
+        if self.errors in COUNT_ERRORS:
+            return sum(y * math.log(y) - y - math.lgamma(y + 1) for y in counts.tolist() if y)
+        slopes = 1 / np.broadcast_to(self.spread[:, None], counted.shape)[counted]
+        if self.settings.scale == "log":
+            slopes = slopes / counts
+        elif self.settings.scale == "sqrt":
+            # The slope of the root is infinite at 0, so a zero takes its mean slope up to 1/2.
+            slopes = slopes / (2 * np.sqrt(np.where(counts == 0, 1 / 8, counts)))
+        return float(np.log(slopes).sum() - len(counts) / 2 * (1 + math.log(2 * math.pi)))
+
+    @functools.cached_property
+    def likelihood(self) -> Likelihood:
+        size = np.nanmean(self.y**2, axis=(1, 2))
+        size = np.where((size == 0) | (self.settings.scale == "log"), 1, size)
+        starts = self.unknowns.starts
+        return Likelihood(
+            self.plan(self.runs),
+            self.unknowns.parameters,
+            starts,
+            self.spread,
+            EXACT_WITHIN**2 * size,
+            self.settings.scale,
+            self.errors,
+            bool((starts.index >= 0).any()),
+        )
+
+    @functools.cached_property
+    def box(self) -> Box:
+        return Box(self.unknowns.low, self.unknowns.high, self.unknowns.typical)
+
+    @functools.cached_property
+    def _kernel(self) -> Kernel:
+        cell = [self.unknowns.start, self.y]
+        return kernel_for(evaluate, self.likelihood, cell, np.dtype(np.float64))
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether thousands of evaluations take no time to speak of."""
+        return self._kernel.footprint.operations < _CHEAP_OPERATIONS
+
+    @property
+    def _tile(self) -> int:
+        """One size for every batch, since each size is compiled anew."""
+        if self.is_cheap:
+            return 64 if self._kernel.footprint.operations < _CHEAP_OPERATIONS / 6 else 16
+        width = self._kernel.footprint.looped or self._kernel.footprint.largest
+        return min(8, 1 << max((4096 // width).bit_length() - 1, 0))
+
+    def batches(self, size: int) -> Iterator[slice]:
+        """Slices of `size` evaluations, each of which fits easily in memory."""
+        most = max(_NUMBERS_PER_BATCH // (len(self.unknowns) ** 2 + self.y.size), 8)
+        return (slice(first, min(first + most, size)) for first in range(0, size, most))
+
+    def evaluate(self, x: np.ndarray, y: np.ndarray | None = None) -> Evaluation:
+        """The likelihood at each row of `x`: of the census, or of the same row of `y`."""
+        data = np.broadcast_to(self.y if y is None else y, (len(x), *self.y.shape))
+        return gather(
+            self._kernel, self.likelihood, len(x), lambda i: [x[i], data[i]], self._tile, False
+        )
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([self.evaluate(x[batch]).value for batch in self.batches(len(x))])
+
+    def minimise(
+        self,
+        x: np.ndarray,
+        y: np.ndarray | None = None,
+        *,
+        free: Any = True,
+        **options: Any,
+    ) -> Minima:
+        """`scoring.minimise` from each row of `x`, for the census or for the same row of `y`."""
+        free, parts = np.broadcast_to(free, x.shape), []
+        for batch in self.batches(len(x)):
+
+            def at(points: np.ndarray, rows: np.ndarray, first: int = batch.start) -> Evaluation:
+                return self.evaluate(points, None if y is None else y[first + rows])
+
+            parts.append(minimise(at, x[batch], self.box, free=free[batch], **options))
+        return Minima(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def predict(
+        self,
+        x: np.ndarray,
+        plan: Plan | None = None,
+        parameters: Slots | None = None,
+        starts: Slots | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The counts and each run's status for each row of `x`, by default of this census.
+
+        The known values in `starts` may have a row for each row of `x`.
+        """
+        starts = starts or self.unknowns.starts
+        shared = plan or self.likelihood.plan, parameters or self.unknowns.parameters, starts.index
+        known = np.broadcast_to(starts.known, (len(x), *starts.index.shape))
+        return map_cells(predicted_counts, shared, x, known, tile=16 if self.is_cheap else 1)
+
+    def place(self, where: np.ndarray) -> str:
+        """The first count that `where` marks, in words."""
+        column, run, census = np.argwhere(where)[0]
+        label = self.observations.replicates[self.runs.replicate[run]].label
+        replicate = f" of replicate {label}" if len(self.observations.replicates) > 1 else ""
+        return f"{self.observations.names[column]} at time {self.times[run, census]:.10g}{replicate}"
+
+    def covering(self, x: np.ndarray) -> "Problem":
+        """This problem, with the widest discretisation around `x` that the model accepts."""
+        for margin in (1.5, 1.1):
+            problem = dataclasses.replace(self, ranges=self._ranges(x, margin))
+            try:
+                problem.discretised  # noqa: B018
+            except PopjaxError:
+                continue
+            return problem
+        return dataclasses.replace(self, ranges=self._ranges(x, 1.0))
+
+    def _ranges(self, x: np.ndarray, margin: float) -> Ranges:
+        slots, ranges = self.unknowns.parameters, {}
+        low, high = self.unknowns.low, self.unknowns.high
+        # Halfway at most, since a bound itself may be excluded.
+        ends = [np.clip(x * factor, (x + low) / 2, (x + high) / 2) for factor in (1 / margin, margin)]
+        for column, path in enumerate(self.unknowns.paths):
+            index = slots.index[:, column]
+            values = slots.known[:, column] if index[0] < 0 else np.array(ends)[:, index]
+            ranges[path] = float(values.min()), float(values.max())
+        counts = first_counts(self.observations, self.handles, self.runs)
+        for column, name in enumerate(self.handles.names):
+            if not np.isnan(own := counts[..., column]).all():
+                ranges[f"initial.{name}"] = float(np.nanmin(own)), float(np.nanmax(own))
+        return ranges
+
+
+def make_problem(model: Model, observations: Observations, settings: Settings, ranges: Ranges | None = None) -> Problem:
+    """Check that the method suits the model and the counts, and bind them."""
+    if getattr(model, "_stochastic", False):
+        raise PopjaxError(
+            f"{type(model).__name__} is random, so one run of it is not a prediction. "
+            "Use method='particle', or fit the model without its noise."
+        )
+    handles = find_handles(model, observations.names)
+    with precision():
+        runs = make_runs(model, observations, settings, handles)
+        unknowns = make_unknowns(model, observations, settings, handles, runs)
+    problem = Problem(model, observations, settings, handles, runs, unknowns, ranges or {})
+    _check_counts(problem)
+    return problem if ranges else problem.covering(unknowns.start)
+
+
+def _check_counts(problem: Problem) -> None:
+    counts, settings = problem.counts, problem.settings
+    if settings.scale == "log" and (counts == 0).any():
+        raise PopjaxError(
+            f"The count of {problem.place(counts == 0)} is zero, which has no logarithm; the "
+            f"census has {(counts == 0).sum()} such. Use the square-root scale (scale='sqrt') or a "
+            "count likelihood (errors='negative-binomial' or 'poisson')."
+        )
+    if settings.errors in COUNT_ERRORS and (broken := np.nan_to_num(counts) % 1 != 0).any():
+        raise PopjaxError(
+            f"errors={settings.errors!r} is for whole numbers, but {problem.place(broken)} is "
+            f"{counts[broken][0]:g}. Use scale='log' or 'sqrt' for densities and indices."
+        )
+    for name, own in zip(problem.observations.names, counts, strict=True):
+        if np.isnan(own).all():
+            raise PopjaxError(f"There are no counts of {name} to fit. Leave its column out.")
+    if not len(problem.unknowns):
+        raise PopjaxError("Every parameter is fixed, so there is nothing to estimate. Free one.")
+    needed = len(problem.unknowns) + problem.num_variances
+    if problem.num_observations <= needed:
+        raise PopjaxError(
+            f"The census gives {problem.num_observations} usable counts, too few to estimate "
+            f"{needed} numbers, the errors' included. Hold some with fixed=, or add censuses."
+        )

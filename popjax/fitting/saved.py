@@ -1,0 +1,209 @@
+"""Fits as plain JSON. Loading one imports and runs nothing that the file names."""
+
+import contextlib
+import dataclasses
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from popjax._version import __version__
+from popjax.core.errors import PopjaxError
+from popjax.core.model import Model, revalidate
+from popjax.core.precision import precision
+from popjax.fitting.census import Observations, Replicate
+from popjax.fitting.estimate import Estimate, Row
+from popjax.fitting.result import Fit
+from popjax.fitting.settings import Settings
+
+_FORMAT = "popjax fit"
+_VERSION = 1
+
+
+def _encode(node: Any) -> Any:
+    """`node` as strict JSON. What JSON lacks is an object with one of the `$` keys."""
+    if isinstance(node, eqx.Module):
+        fields = {f.name: _encode(getattr(node, f.name)) for f in dataclasses.fields(node)}
+        own = not type(node).__module__.startswith("popjax.")
+        return {"$class": type(node).__name__, "own": own, "fields": fields}
+    if dataclasses.is_dataclass(node) and type(node) in (Observations, Replicate, Settings, Estimate):
+        return {f.name: _encode(getattr(node, f.name)) for f in dataclasses.fields(node)}
+    if isinstance(node, Row):
+        return _encode(node._asdict())
+    if isinstance(node, Mapping):
+        if all(isinstance(key, str) and not key.startswith("$") for key in node):
+            return {key: _encode(value) for key, value in node.items()}
+        return {"$items": [[_encode(key), _encode(value)] for key, value in node.items()]}
+    if type(node) in (tuple, list):
+        items = [_encode(item) for item in node]
+        return items if isinstance(node, tuple) else {"$list": items}
+    if isinstance(node, np.generic):
+        return _encode(node.item())
+    if eqx.is_array(node):
+        values = [_encode(value) for value in np.ravel(node).tolist()]
+        return {"$array": values, "shape": node.shape, "type": node.dtype.kind}
+    if isinstance(node, float) and not math.isfinite(node):
+        return {"$float": str(node)}
+    if node is None or isinstance(node, float | int | str):
+        return node
+    return {"$code": getattr(node, "__qualname__", type(node).__qualname__)}
+
+
+def _subclasses(cls: type) -> Iterator[type]:
+    for subclass in cls.__subclasses__():
+        yield subclass
+        yield from _subclasses(subclass)
+
+
+def _class_of(node: Mapping[str, Any], like: Any, given: type | None) -> type:
+    name = node["$class"]
+    for cls in (type(like), given):
+        if cls is not None and cls.__name__ == name:
+            return cls
+    if not node["own"]:
+        import_module("popjax.models")
+        import_module("popjax").__all__  # noqa: B018
+        for cls in _subclasses(eqx.Module):
+            if cls.__name__ == name and cls.__module__.startswith("popjax."):
+                return cls
+        raise PopjaxError(f"The fit is of {name!r}, which this popjax lacks. Upgrade popjax.")
+    raise PopjaxError(
+        f"The fit is of your own class {name!r}, and loading a fit never runs code. Pass the class, "
+        f'as in load_fit(path, model={name}), or in a study add class = "my_models.py:{name}".'
+    )
+
+
+def _module(node: Mapping[str, Any], like: Any, given: type | None) -> Any:
+    cls = _class_of(node, like, given)
+    fields = {field.name: field for field in dataclasses.fields(cls)}
+    if gone := node["fields"].keys() - fields.keys():
+        raise PopjaxError(f"{cls.__name__} no longer has {', '.join(sorted(gone))}. Fit it again.")
+    module: Any = object.__new__(cls)
+    for name, field in fields.items():
+        default = field.default
+        if field.default_factory is not dataclasses.MISSING:
+            default = field.default_factory()
+        value = getattr(like, name, default) if isinstance(like, cls) else default
+        if name in node["fields"]:
+            value = _decode(node["fields"][name], value, given)
+        if value is dataclasses.MISSING:
+            raise PopjaxError(f"The fit has no value for {cls.__name__}.{name}. Fit it again.")
+        vars(module)[name] = value
+    return module
+
+
+def _decode(node: Any, like: Any = dataclasses.MISSING, given: type | None = None) -> Any:
+    """Undo `_encode`. Code is taken from the same place in `like`, and a class may be `given`."""
+
+    def part(key: Any) -> Any:
+        try:
+            return like[key]
+        except (TypeError, LookupError):
+            return dataclasses.MISSING
+
+    if isinstance(node, list):
+        return tuple(_decode(item, part(i), given) for i, item in enumerate(node))
+    if not isinstance(node, dict):
+        return node
+    if "$class" in node:
+        return _module(node, like, given)
+    if "$list" in node:
+        return list(_decode(node["$list"], like, given))
+    if "$items" in node:
+        return {_decode(k): _decode(v, part(_decode(k)), given) for k, v in node["$items"]}
+    if "$array" in node:
+        dtype = {"f": float, "b": bool}.get(node["type"], int)
+        return np.array(_decode(node["$array"]), dtype).reshape(node["shape"])
+    if "$float" in node:
+        return float(node["$float"])
+    if "$code" in node:
+        if like is dataclasses.MISSING or _encode(like) != node:
+            raise PopjaxError(
+                f"The fitted model holds code, {node['$code']!r}, which a fit does not save. "
+                "Build the model as you did to fit it, and pass it: load_fit(path, model=...)."
+            )
+        return like
+    return {key: _decode(value, part(key), given) for key, value in node.items()}
+
+
+def save_fit(fit: Fit, path: Path) -> None:
+    """Write `fit` to `path`, whole or not at all."""
+    record = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "popjax_version": __version__,
+        "source": fit._source,
+        "estimate": _encode(fit._estimate),
+        "model": _encode(fit._given),
+        "settings": _encode(fit._settings),
+        "ranges": _encode(fit._ranges),
+        "observations": _encode(fit._observations),
+    }
+    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial.write_text(json.dumps(record, allow_nan=False) + "\n", encoding="utf-8")
+        partial.replace(path)
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+        raise PopjaxError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        record = json.loads(path.read_bytes())
+    except OSError as error:
+        raise PopjaxError(f"Cannot read the fit {path}: {error.strerror}. Check the path.") from None
+    except (ValueError, RecursionError):
+        record = None
+    if not isinstance(record, dict) or record.get("format") != _FORMAT:
+        raise PopjaxError(
+            f"{path} is not a saved fit. Write one with fit.save(path), or take fit.json from the "
+            "folder of `popjax fit --out`."
+        )
+    if record.get("version") != _VERSION:
+        raise PopjaxError(
+            f"{path} is in format {record.get('version')!r:.20}, and this popjax reads format "
+            f"{_VERSION}. Upgrade popjax."
+        )
+    return record
+
+
+def load_fit(path: str | os.PathLike, model: type[Model] | Model | None = None) -> Fit:
+    """Read a fit that `Fit.save` or `popjax fit --out` wrote.
+
+    Args:
+        path: The JSON file.
+        model: If the fit is of your own model: its class, or the model as you built it if it holds
+            functions or other classes of yours. The file supplies every number.
+    """
+    record = _read(Path(path))
+    try:
+        given = model if isinstance(model, type) else None
+        fitted = _decode(record["model"], model, given)
+        if not isinstance(fitted, Model):
+            raise TypeError("it holds no model")
+        with precision():
+            revalidate(fitted)
+        counts, estimate = _decode(record["observations"]), _decode(record["estimate"])
+        counts["replicates"] = tuple(Replicate(**series) for series in counts["replicates"])
+        estimate["rows"] = tuple(Row(**row) for row in estimate["rows"])
+        return Fit(
+            fitted,
+            Observations(**counts),
+            Settings(**_decode(record["settings"])),
+            Estimate(**estimate),
+            str(record["source"]),
+            _decode(record["ranges"]),
+        )
+    except PopjaxError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
+        raise PopjaxError(f"The fit {path} is damaged ({error!r:.80}). Fit and save it again.") from error

@@ -1,0 +1,285 @@
+"""The numbers that a fit estimates, and where each goes in the model's runs."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.fields import ParamInfo
+from popjax.core.model import Model
+from popjax.core.paths import _find, get_parameter, parameter_info, parameters
+from popjax.fitting.census import Observations
+from popjax.fitting.handles import Handles
+from popjax.fitting.runs import Runs, opening
+from popjax.fitting.settings import Settings
+
+_MOST_UNKNOWNS = 600
+# Below this the negative binomial is the Poisson, and its density is lost to rounding.
+_LEAST_DISPERSION = 1e-6
+
+
+class Unknown(NamedTuple):
+    """One estimated number. `kind` is "parameter", "initial" or "error"."""
+
+    name: str
+    kind: str
+    path: str
+    start: float
+    bounds: ParamInfo
+    treatment: str | None = None
+
+
+class Slots(NamedTuple):
+    """An array of which each element is unknown number `index`, or `known` where that is -1."""
+
+    index: Any
+    known: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Unknowns:
+    """The unknowns in order: parameters, initial states, and the errors' dispersions.
+
+    Attributes:
+        paths: The parameters that are set in each run.
+        parameters: Their values, over (run, path); one row if all runs share them.
+        starts: The handles, over (run, segment, handle). NaN leaves one to the model.
+    """
+
+    each: tuple[Unknown, ...]
+    paths: tuple[str, ...]
+    parameters: Slots
+    starts: Slots
+
+    def __len__(self) -> int:
+        return len(self.each)
+
+    @property
+    def names(self) -> list[str]:
+        return [unknown.name for unknown in self.each]
+
+    @property
+    def start(self) -> np.ndarray:
+        return np.array([unknown.start for unknown in self.each])
+
+    @property
+    def low(self) -> np.ndarray:
+        return np.array([-np.inf if u.bounds.low is None else u.bounds.low for u in self.each], float)
+
+    @property
+    def high(self) -> np.ndarray:
+        return np.array([np.inf if u.bounds.high is None else u.bounds.high for u in self.each], float)
+
+    @property
+    def typical(self) -> np.ndarray:
+        """A positive size for each unknown."""
+        return np.where(self.start == 0, 1.0, np.abs(self.start))
+
+    def of_kind(self, kind: str) -> np.ndarray:
+        return np.array([unknown.kind == kind for unknown in self.each], bool)
+
+
+def with_fixed(model: Model, fixed: Mapping[str, Any]) -> Model:
+    """`model` with the values at which parameters are held for every treatment."""
+    return model.replace(
+        {
+            path: value
+            for path, value in fixed.items()
+            if not (value is None or isinstance(value, Mapping) or _is_initial(path))
+        }
+    )
+
+
+def _is_initial(path: Any) -> bool:
+    return str(path).startswith("initial.")
+
+
+def _elements(model: Model, path: str, zeros: bool = True) -> Iterator[tuple[tuple, str]]:
+    """Each single number at `path`: its identity, which aliases share, and its own path."""
+    place = _find(model, path)
+    if place.element or not np.ndim(place.value):
+        yield (place.keys, place.element), path
+        return
+    for index, value in np.ndenumerate(place.value):
+        if zeros or value != 0:
+            yield (place.keys, index), f"{path}[{', '.join(map(str, index))}]"
+
+
+def _selection(model: Model, paths: Any, zeros: bool = True) -> dict[tuple, str]:
+    chosen = [path for path in paths if not _is_initial(path)]
+    return dict(element for path in chosen for element in _elements(model, path, zeros))
+
+
+def free_paths(model: Model, settings: Settings) -> dict[tuple, str]:
+    """The single numbers to estimate. An array's zeros are its structure, and stay."""
+    fixed = _selection(model, settings.fixed)
+    named = _selection(model, [*(settings.free or ()), *settings.per_treatment], zeros=False)
+    if both := [path for key, path in named.items() if key in fixed and path in _named(settings)]:
+        raise PopjaxError(f"{both[0]} is named both as fixed and as estimated. Choose one.")
+    everything = _selection(model, parameters(model), zeros=False)
+    chosen = everything | named if settings.free is None else named
+    return {
+        key: path
+        for key, path in chosen.items()
+        if key not in fixed and np.isfinite(get_parameter(model, path))
+    }
+
+
+def _named(settings: Settings) -> list[str]:
+    return [*(settings.free or ()), *settings.per_treatment]
+
+
+def treatments_of(observations: Observations) -> list[str]:
+    """The treatments, in order; none if the census has no treatment column."""
+    found = [series.treatment for series in observations.replicates]
+    return [name for name in dict.fromkeys(found) if name is not None]
+
+
+def _held_by_treatment(
+    model: Model, path: str, values: Mapping[str, Any], treatments: list[str]
+) -> Mapping[str, Any]:
+    if not treatments:
+        raise PopjaxError(_NO_TREATMENTS.format(path))
+    for name in values:
+        check_choice("treatment", name, treatments, "The census")
+    for name in treatments:
+        if not isinstance(values.get(name), float | int):
+            raise PopjaxError(f"{path} is fixed by treatment, but {name!r} has no value. Add one.")
+        bounds = model._initial_bounds if _is_initial(path) else parameter_info(model, path)
+        bounds.check(path, values[name])
+    return values
+
+
+_NO_TREATMENTS = (
+    "{} is to differ between treatments, but the census has none. Name their column with "
+    "read_census(treatment=...)."
+)
+
+
+def _parameter_slots(
+    model: Model, observations: Observations, settings: Settings, runs: Runs, each: list[Unknown]
+) -> tuple[tuple[str, ...], Slots]:
+    treatments = treatments_of(observations)
+    separate = _selection(model, settings.per_treatment)
+    if separate and not treatments:
+        raise PopjaxError(_NO_TREATMENTS.format(settings.per_treatment[0]))
+    held = {
+        path: _held_by_treatment(model, path, values, treatments)
+        for path, values in settings.fixed.items()
+        if isinstance(values, Mapping) and not _is_initial(path)
+    }
+    free = free_paths(model, settings)
+    paths = (*free.values(), *held)
+    rows = [observations.replicates[i].treatment for i in runs.replicate]
+    of_run = np.array(rows if separate or held else [None], dtype=object)
+    index, known = np.full((len(of_run), len(paths)), -1), np.zeros((len(of_run), len(paths)))
+    for column, (key, path) in enumerate(free.items()):
+        value, bounds = float(get_parameter(model, path)), parameter_info(model, path)
+        for treatment in treatments if key in separate else [None]:
+            index[slice(None) if treatment is None else of_run == treatment, column] = len(each)
+            name = path if treatment is None else f"{path} ({treatment})"
+            each.append(Unknown(name, "parameter", path, value, bounds, treatment))
+    for column, values in enumerate(held.values(), len(free)):
+        known[:, column] = [values[treatment] for treatment in of_run]
+    return paths, Slots(index, known)
+
+
+def first_counts(observations: Observations, handles: Handles, runs: Runs) -> np.ndarray:
+    """The count of each handle at the start of each segment, NaN where there is none."""
+    values = np.full((*runs.first.shape[:-1], len(handles.names)), np.nan)
+    for column, name in enumerate(observations.names):
+        if name in handles.observable:
+            values[..., handles.names.index(name)] = runs.first[..., column]
+    return values
+
+
+def abundance_ratio(observations: Observations, handles: Handles) -> float:
+    """How many times larger the counts are than the model's own initial values."""
+    counts = np.concatenate([series.counts for series in observations.replicates])
+    counted = [v for n, v in zip(handles.names, handles.defaults, strict=True) if n in observations.names]
+    own = np.abs(counted or handles.defaults or [1.0]).mean()
+    return float(np.nanmean(counts) / own) if own > 0 and np.nanmean(counts) > 0 else 1.0
+
+
+def _guesses(model: Model, observations: Observations, handles: Handles, runs: Runs) -> np.ndarray:
+    """Where the search for each segment's handles begins."""
+    ratio = abundance_ratio(observations, handles)
+    guesses = first_counts(observations, handles, runs)
+    counts = np.concatenate([series.counts for series in observations.replicates])
+    for column, (name, default) in enumerate(zip(handles.names, handles.defaults, strict=True)):
+        values = guesses[..., column]
+        if name in observations.names and name in handles.observable:
+            own = counts[:, observations.names.index(name)]
+            default = np.nanmean(own) if not np.isnan(own).all() else default
+            # Many models never leave zero.
+            values[values == 0] = 0.01 * default
+        elif name not in (model.initial or {}) and not 0.1 < ratio < 10:
+            default *= ratio
+        values[np.isnan(values)] = default
+    return guesses
+
+
+def _start_slots(
+    model: Model,
+    observations: Observations,
+    settings: Settings,
+    handles: Handles,
+    runs: Runs,
+    each: list[Unknown],
+) -> Slots:
+    counted = first_counts(observations, handles, runs)
+    index, known = np.full(counted.shape, -1), np.full(counted.shape, np.nan)
+    if settings.one_step:
+        return Slots(index, counted)
+    held = {p.removeprefix("initial."): v for p, v in settings.fixed.items() if _is_initial(p)}
+    for name, value in held.items():
+        check_choice("initial value", name, handles.names, type(model).__name__)
+        if isinstance(value, Mapping):
+            _held_by_treatment(model, f"initial.{name}", value, treatments_of(observations))
+        else:
+            model._initial_bounds.check(f"initial.{name}", value)
+    guesses, opens = _guesses(model, observations, handles, runs), opening(runs)
+    places: dict[tuple[str, ...], int] = {}
+    for run, segment, column in np.ndindex(counted.shape):
+        at, name, first = (run, segment, column), handles.names[column], opens[run, segment]
+        series = observations.replicates[runs.replicate[run]]
+        if np.isnan(runs.begin[run, segment]):
+            continue
+        if first and (name in held or settings.initial == "model"):
+            value = held.get(name)
+            value = value[series.treatment] if isinstance(value, Mapping) else value
+            known[at] = np.nan if value is None else value
+        elif first and settings.initial == "observed" and not np.isnan(counted[at]):
+            known[at] = counted[at]
+        else:
+            shared = len(observations.replicates) == 1 or (first and settings.initial == "shared")
+            where = [] if shared else [series.label]
+            where += [] if first else [f"time {runs.begin[run, segment]:.10g}"]
+            index[at] = places.setdefault((name, *where), len(each))
+            if index[at] == len(each):
+                bounds = model._initial_bounds
+                if bounds.low is None and (name in observations.names or guesses[at] > 0):
+                    bounds = dataclasses.replace(bounds, low=min(0.0, guesses[at]))
+                label = f"initial.{name}" + (f" ({', '.join(where)})" if where else "")
+                each.append(Unknown(label, "initial", name, float(guesses[at]), bounds))
+    return Slots(index, known)
+
+
+def make_unknowns(
+    model: Model, observations: Observations, settings: Settings, handles: Handles, runs: Runs
+) -> Unknowns:
+    """Everything that `settings` leaves to be estimated."""
+    each: list[Unknown] = []
+    paths, values = _parameter_slots(model, observations, settings, runs, each)
+    starts = _start_slots(model, observations, settings, handles, runs, each)
+    if settings.errors == "negative-binomial":
+        bounds = ParamInfo(low=_LEAST_DISPERSION)
+        each += [Unknown(f"dispersion.{n}", "error", n, 0.2, bounds) for n in observations.names]
+    if len(each) > _MOST_UNKNOWNS:
+        raise PopjaxError(
+            f"This fit has {len(each)} unknowns, and the limit is {_MOST_UNKNOWNS}. Name fewer "
+            "parameters with free=, use a longer segment=, or give initial='observed'."
+        )
+    return Unknowns(tuple(each), paths, values, starts)
