@@ -7,6 +7,8 @@ import numpy as np
 
 from popjax.core.errors import PopjaxError, warn
 
+_MOST_STEPS = 1_000_000
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Replicate:
@@ -81,8 +83,8 @@ class Observations:
     def regular(self) -> Self:
         """These observations with one row for every step, all NaN where there was no census.
 
-        Censuses that fall between steps are left out with a warning if every step still has its
-        own, as when daily counts are read with `interval=2`. Otherwise they are refused.
+        Censuses that fall between steps are left out with a warning if nearly every step still has
+        its own, as when daily counts are read with `interval=2`. Otherwise they are refused.
         """
         return dataclasses.replace(self, replicates=tuple(map(self._regular, self.replicates)))
 
@@ -96,7 +98,12 @@ class Observations:
                     f"{stray}. A map needs censuses on a schedule: correct the times, or give "
                     "read_census an interval= that divides every gap."
                 )
-            warn(f"{stray}. {(~whole).sum()} such censuses are left out.")
+            warn(f"{stray}. Such censuses are left out: {(~whole).sum()}.")
+        if series.steps[-1] > _MOST_STEPS:
+            raise PopjaxError(
+                f"Replicate {series.label} spans {series.steps[-1]:.3g} intervals, up to the time "
+                f"{series.times[-1]:g}. Correct that time, or give read_census a longer interval=."
+            )
         steps = np.arange(np.floor(series.steps[whole][-1]) + 1)
         counts = np.full((len(steps), len(self.columns)), np.nan)
         counts[series.steps[whole].astype(int)] = series.counts[whole]
