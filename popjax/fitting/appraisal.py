@@ -123,6 +123,9 @@ def _notes(
             yield f"{missed} transitions with a missing count or a skipped census were left out."
         if np.ptp(problem.spread) > 1e-6:
             yield "The censuses keep no schedule, so an error's variance grows with the wait."
+    restarts = problem.settings.method != "trajectory"
+    if restarts and problem.handles.fix_state and not problem.handles.keep_structure:
+        yield "Each restart also resets detail of the state, which moves a step by under 1%."
     if exact:
         yield f"The model reproduces {listed(exact)} to within rounding."
     if serial:

@@ -6,10 +6,9 @@ from typing import Any
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError, warn
 from popjax.core.model import Model
-from popjax.core.precision import precision
 from popjax.fitting.appraisal import appraise
 from popjax.fitting.by_particles import by_particles
-from popjax.fitting.handles import find_handles, scalar_observables
+from popjax.fitting.handles import find_handles, is_stochastic, scalar_observables
 from popjax.fitting.inputs import as_census
 from popjax.fitting.problem import make_problem
 from popjax.fitting.result import Fit
@@ -84,12 +83,11 @@ def fit(
         segment=segment,
         time_unit=time_unit,
     )
-    with precision():
-        model = with_fixed(model, settings.fixed)
     if method == "particle":
-        model, estimate = by_particles(model, observations, settings, particles, seed)
+        model, estimate = by_particles(model, observations, settings, particles, seed, progress)
         result = Fit(model, observations, settings, estimate, census.source, {})
     else:
+        model = with_fixed(model, settings.fixed)
         problem, optimum = search(make_problem(model, observations, settings), starts, seed, progress)
         estimate = appraise(problem, optimum)
         result = Fit(model, observations, settings, estimate, census.source, problem.ranges)
@@ -100,6 +98,6 @@ def fit(
 
 
 def _default_method(model: Model, counted: tuple[str, ...]) -> str:
-    if getattr(model, "_stochastic", False):
+    if is_stochastic(model):
         return "particle"
     return "one-step" if find_handles(model, counted).counts_fix_state else "trajectory"

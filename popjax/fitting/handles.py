@@ -11,11 +11,14 @@ from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays
+from popjax.core.loop import scan
 from popjax.core.model import Model, State
 from popjax.core.precision import precision
 from popjax.core.status import is_float
-from popjax.core.stepping import observable_shapes, observe, start
+from popjax.core.stepping import observable_shapes, observe, start, step
 from popjax.engine.tiles import map_cells
+
+_HARMLESS_BELOW = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +40,11 @@ class Handles:
     fix_state: bool
     counts_fix_state: bool
     keep_structure: bool
+
+
+def is_stochastic(model: Model) -> bool:
+    """Whether `model` is of a family that has process noise."""
+    return getattr(model, "_stochastic", False)
 
 
 def scalar_observables(model: Model) -> list[str]:
@@ -83,6 +91,12 @@ def _candidates(model: Model) -> tuple[str, ...]:
     def record() -> None:
         ready = as_arrays(model)
         state = start(ready)
+        keyed = [jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) for x in jax.tree.leaves(state)]
+        if is_stochastic(model) or any(keyed):
+            raise PopjaxError(
+                f"{type(model).__name__} is random, so one run of it is not a prediction. "
+                "Use method='particle', or fit the model without its noise."
+            )
         trials = observables
         if type(model).set_observables is Model.set_observables and isinstance(state, Mapping):
             dynamic = ready._perturbed(state)
@@ -146,6 +160,21 @@ def _probe(shared: tuple[Model, tuple[str, ...], tuple[str, ...]], _: Array) -> 
     }
 
 
+def _harm_of_resetting(shared: tuple[Model, tuple[str, ...]], _: Array) -> Array:
+    """The relative change in a step of a map, if its handles are first set to their own values."""
+    model, names = shared
+
+    def compare(state: State, n: Array) -> tuple[State, Array]:
+        reset = set_handles(model, state, names, jnp.stack(_read(model, state, names)))
+        both = jax.tree.map(lambda *pair: jnp.stack(pair), state, reset)
+        both = jax.vmap(lambda state: step(model, state, n))(both)
+        kept, changed = jax.vmap(lambda state: jnp.stack(_read(model, state, names)))(both)
+        harm = jnp.where(kept == changed, 0, jnp.abs(changed / kept - 1)).max()
+        return jax.tree.map(lambda pair: pair[0], both), harm
+
+    return scan(compare, start(model), 0, 12)[1].max()
+
+
 def find_handles(model: Model, counted: tuple[str, ...]) -> Handles:
     """The handles of `model`, of whose observables those in `counted` are in the census."""
 
@@ -159,6 +188,13 @@ def find_handles(model: Model, counted: tuple[str, ...]) -> Handles:
     names = tuple(name for name in candidates if found["set"][name])
     if names != candidates:
         found = probe(names)
+    # A set_observables that overwrites the rest of the state hides it, but does not remove it.
+    if found["fix_state"] and not found["keep_structure"]:
+        harmless = not model._continuous and bool(
+            map_cells(_harm_of_resetting, (model, names), np.zeros(1), tile=1)[0] < _HARMLESS_BELOW
+        )
+        found["fix_state"] = harmless
+        found["counts_fix_state"] &= harmless
     observable = tuple(name for name in names if found["seen"].get(name))
     return Handles(
         names,

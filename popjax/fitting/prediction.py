@@ -27,7 +27,8 @@ class Timing(NamedTuple):
     begin: Any  # in steps; of an integer type if all are whole
     records: Any
     at: Any  # (..., census): the record to read, or the first of four to interpolate
-    weights: Any  # (..., census, 4), or None if every census falls on a step
+    weights: Any = None  # (..., census, 4), unless every census falls on a record
+    marks: Any = None  # (..., record + 1): model times, if the model can be run to any time
 
 
 class Plan(eqx.Module):
@@ -58,6 +59,17 @@ def _lagrange(position: np.ndarray, points: np.ndarray) -> np.ndarray:
     return weights
 
 
+def _exact_timing(begin: np.ndarray, times: np.ndarray) -> Timing:
+    """One record for each census, which spares a solver both interpolation and needless stops."""
+    following = np.append(begin[:, 1:], np.full((len(begin), 1), np.nan), axis=1)
+    marks = np.concatenate([begin[..., None], times, following[..., None]], axis=-1)
+    marks = np.nan_to_num(np.fmax.accumulate(marks, axis=-1))
+    needed = (np.diff(marks) > 0).any(axis=(0, 1))
+    needed[0] |= not needed.any()
+    at = np.broadcast_to(np.cumsum(needed)[:-1], times.shape)
+    return Timing(None, None, np.array(at), marks=marks[..., np.append(True, needed)])
+
+
 def make_plan(
     model: Model,
     runs: Runs,
@@ -69,6 +81,9 @@ def make_plan(
     points: int = 4,
 ) -> Plan:
     """The plan for `runs`. A census between steps is interpolated from `points` of them."""
+    if hasattr(model, "_flow"):
+        timing = _exact_timing((runs.begin - origin) / time_unit, (runs.times - origin) / time_unit)
+        return Plan(model, timing, paths, handles, observables, 1, timing.marks.shape[-1] - 1, False)
     length = time_unit * model.dt
     opens = (runs.begin[:, :1] - origin) / length
     since = (runs.times - runs.begin[:, :1, None]) / length
@@ -99,7 +114,7 @@ def make_plan(
     if aligned:
         at = np.round(position).astype(int)
         stride = max(int(np.gcd.reduce(np.append(at, steps))), 1)
-        timing = Timing(begin, steps // stride, at // stride, None)
+        timing = Timing(begin, steps // stride, at // stride)
     else:
         last = steps[..., None]
         at = np.clip(np.floor(position).astype(int) - 1, 0, np.maximum(last + 1 - points, 0))
@@ -140,7 +155,11 @@ def _segment(
         return jnp.stack(list(observe(model, state, plan.observables).values()))
 
     def record(state: State, n: Any) -> tuple[State, Array]:
-        after = _advance(model, state, timing.begin + n * plan.stride, plan.stride)
+        if timing.marks is None:
+            after = _advance(model, state, timing.begin + n * plan.stride, plan.stride)
+        else:
+            now, later = timing.marks[n], timing.marks[n + 1]
+            after = model._flow(state, now, later - now)  # type: ignore[attr-defined]
         if plan.ragged:
             after = jax.tree.map(lambda a, b: jnp.where(n < timing.records, a, b), after, state)
         return after, seen(after)

@@ -245,11 +245,6 @@ class Problem:
 
 def make_problem(model: Model, observations: Observations, settings: Settings, ranges: Ranges | None = None) -> Problem:
     """Check that the method suits the model and the counts, and bind them."""
-    if getattr(model, "_stochastic", False):
-        raise PopjaxError(
-            f"{type(model).__name__} is random, so one run of it is not a prediction. "
-            "Use method='particle', or fit the model without its noise."
-        )
     handles = find_handles(model, observations.names)
     with precision():
         runs = make_runs(model, observations, settings, handles)

@@ -12,6 +12,7 @@ from popjax.core.paths import parameters
 from popjax.core.precision import precision
 from popjax.engine.designs import Points
 from popjax.engine.sweep import sweep
+from popjax.fitting.handles import is_stochastic
 from popjax.fitting.held_out import text
 from popjax.measures.attractor import Attractor
 from popjax.measures.regime import Regime
@@ -19,7 +20,7 @@ from popjax.measures.regime import Regime
 
 def _skeleton(model: Model, columns: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
     """The deterministic model inside a noisy one, since noise has no regime."""
-    if not getattr(model, "_stochastic", False):
+    if not is_stochastic(model):
         return model, columns
     if not model._wraps:
         raise PopjaxError(f"{type(model).__name__} is random throughout, so it has no regimes.")

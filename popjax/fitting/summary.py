@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -122,8 +123,8 @@ def _wrapped(text: str) -> list[str]:
     return textwrap.wrap(text, _WIDTH, initial_indent="  ", subsequent_indent="    ")
 
 
-def summarise(fit: "Fit", limits: np.ndarray, method: str, level: float) -> str:
-    """The report, with `limits` for the estimates that are not initial states."""
+def summarise(fit: "Fit", limits: np.ndarray, method: str, level: float, reword: Callable[[str], str] = str) -> str:
+    """The report, with `limits` for what is not an initial state, and remarks through `reword`."""
     estimate = fit._estimate
     lines = [
         *_heading(fit),
@@ -137,7 +138,7 @@ def summarise(fit: "Fit", limits: np.ndarray, method: str, level: float) -> str:
     ]
     remarks = [f"Warning: {text}" for text in fit.warnings] + [f"Note: {n}" for n in estimate.notes]
     if remarks:
-        lines += ["", *(line for remark in remarks for line in _wrapped(remark))]
+        lines += ["", *(line for remark in remarks for line in _wrapped(reword(remark)))]
     return printable("\n".join(lines))
 
 

@@ -2,26 +2,21 @@
 
 import csv
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 import xarray as xr
+
+from popjax.core.text import as_cell_text
 
 if TYPE_CHECKING:
     from popjax.fitting.result import Fit
 
 
-def _as_text(cell: Any) -> Any:
-    """A leading apostrophe keeps a spreadsheet from running a label as a formula."""
-    if not isinstance(cell, str):
-        return cell
-    formula = cell.startswith(("\t", "\r", "\n")) or cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if formula else cell
-
-
 def write_table(table: pd.DataFrame, path: Path) -> None:
     """Text is quoted, so that a reader that splits at semicolons finds no formula inside it."""
-    table.map(_as_text).to_csv(path, index=False, quoting=csv.QUOTE_NONNUMERIC, encoding="utf-8")
+    table = table.map(lambda cell: as_cell_text(cell) if isinstance(cell, str) else cell)
+    table.to_csv(path, index=False, quoting=csv.QUOTE_NONNUMERIC, encoding="utf-8")
 
 
 def write_tables(fit: "Fit", intervals: xr.Dataset, folder: Path) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.fields import ParamInfo
 from popjax.core.model import Model
-from popjax.core.paths import _find, get_parameter, parameter_info, parameters
+from popjax.core.paths import _find, check_scalar_paths, get_parameter, parameter_info, parameters
+from popjax.core.precision import precision
 from popjax.fitting.census import Observations
 from popjax.fitting.handles import Handles
 from popjax.fitting.runs import Runs, opening
@@ -83,13 +84,13 @@ class Unknowns:
 
 def with_fixed(model: Model, fixed: Mapping[str, Any]) -> Model:
     """`model` with the values at which parameters are held for every treatment."""
-    return model.replace(
-        {
-            path: value
-            for path, value in fixed.items()
-            if not (value is None or isinstance(value, Mapping) or _is_initial(path))
-        }
-    )
+    values = {
+        path: value
+        for path, value in fixed.items()
+        if not (value is None or isinstance(value, Mapping) or _is_initial(path))
+    }
+    with precision():
+        return model.replace(values)
 
 
 def _is_initial(path: Any) -> bool:
@@ -112,11 +113,13 @@ def _selection(model: Model, paths: Any, zeros: bool = True) -> dict[tuple, str]
     return dict(element for path in chosen for element in _elements(model, path, zeros))
 
 
-def free_paths(model: Model, settings: Settings) -> dict[tuple, str]:
+def _free_paths(model: Model, settings: Settings) -> dict[tuple, str]:
     """The single numbers to estimate. An array's zeros are its structure, and stay."""
-    fixed = _selection(model, settings.fixed)
-    named = _selection(model, [*(settings.free or ()), *settings.per_treatment], zeros=False)
-    if both := [path for key, path in named.items() if key in fixed and path in _named(settings)]:
+    asked = [*(settings.free or ()), *settings.per_treatment]
+    for path in filter(_is_initial, asked):
+        raise PopjaxError(f"{path} is an initial state. Say how to treat those with initial=.")
+    fixed, named = _selection(model, settings.fixed), _selection(model, asked, zeros=False)
+    if both := [path for key, path in named.items() if key in fixed and path in asked]:
         raise PopjaxError(f"{both[0]} is named both as fixed and as estimated. Choose one.")
     everything = _selection(model, parameters(model), zeros=False)
     chosen = everything | named if settings.free is None else named
@@ -125,10 +128,6 @@ def free_paths(model: Model, settings: Settings) -> dict[tuple, str]:
         for key, path in chosen.items()
         if key not in fixed and np.isfinite(get_parameter(model, path))
     }
-
-
-def _named(settings: Settings) -> list[str]:
-    return [*(settings.free or ()), *settings.per_treatment]
 
 
 def treatments_of(observations: Observations) -> list[str]:
@@ -158,26 +157,42 @@ _NO_TREATMENTS = (
 )
 
 
-def _parameter_slots(
-    model: Model, observations: Observations, settings: Settings, runs: Runs, each: list[Unknown]
-) -> tuple[tuple[str, ...], Slots]:
+class Roles(NamedTuple):
+    """The paths to estimate, those of them that differ by treatment, and those held by treatment."""
+
+    free: list[str]
+    separate: list[str]
+    held: dict[str, Mapping[str, Any]]
+
+
+def parameter_roles(model: Model, observations: Observations, settings: Settings) -> Roles:
+    """What is to be done with each parameter. Call it inside `precision`."""
     treatments = treatments_of(observations)
     separate = _selection(model, settings.per_treatment)
-    if separate and not treatments:
+    if settings.per_treatment and not treatments:
         raise PopjaxError(_NO_TREATMENTS.format(settings.per_treatment[0]))
     held = {
         path: _held_by_treatment(model, path, values, treatments)
         for path, values in settings.fixed.items()
         if isinstance(values, Mapping) and not _is_initial(path)
     }
-    free = free_paths(model, settings)
-    paths = (*free.values(), *held)
+    check_scalar_paths(model, list(held))
+    free = _free_paths(model, settings)
+    return Roles(list(free.values()), [path for key, path in free.items() if key in separate], held)
+
+
+def _parameter_slots(
+    model: Model, observations: Observations, settings: Settings, runs: Runs, each: list[Unknown]
+) -> tuple[tuple[str, ...], Slots]:
+    free, separate, held = parameter_roles(model, observations, settings)
+    treatments = treatments_of(observations)
+    paths = (*free, *held)
     rows = [observations.replicates[i].treatment for i in runs.replicate]
     of_run = np.array(rows if separate or held else [None], dtype=object)
     index, known = np.full((len(of_run), len(paths)), -1), np.zeros((len(of_run), len(paths)))
-    for column, (key, path) in enumerate(free.items()):
+    for column, path in enumerate(free):
         value, bounds = float(get_parameter(model, path)), parameter_info(model, path)
-        for treatment in treatments if key in separate else [None]:
+        for treatment in treatments if path in separate else [None]:
             index[slice(None) if treatment is None else of_run == treatment, column] = len(each)
             name = path if treatment is None else f"{path} ({treatment})"
             each.append(Unknown(name, "parameter", path, value, bounds, treatment))

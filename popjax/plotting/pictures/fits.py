@@ -1,0 +1,238 @@
+"""Pictures of a fit: predictions, residuals, profiles, forecasts, regimes and comparisons."""
+
+import json
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from popjax.core.errors import check_choice
+from popjax.plotting.dispatch import Picture
+from popjax.plotting.style import (
+    BLACK,
+    BLUE,
+    COLOURS,
+    GREY,
+    VERMILION,
+    label,
+    literal,
+    panels,
+    returned,
+)
+
+_MOST_REPLICATES = 6
+_LINES = ("-", "--", "-.", ":")
+_Names = str | Sequence[str] | None
+
+
+def _is_fit(result: Any) -> bool:
+    return hasattr(result, "log_likelihood") and hasattr(type(result), "predict")
+
+
+def _of_kind(kind: str, or_fit: bool = False) -> Callable[[Any], bool]:
+    def fits(result: Any) -> bool:
+        if isinstance(result, xr.Dataset):
+            return result.attrs.get("kind") == kind
+        return or_fit and _is_fit(result)
+
+    return fits
+
+
+def _select(data: xr.Dataset, dim: str, asked: _Names, most: int | None = None) -> xr.Dataset:
+    data = data.expand_dims(dim) if dim not in data.dims else data
+    known = [str(name) for name in data[dim].values]
+    names = known[:most] if asked is None else [str(name) for name in np.atleast_1d(asked)]
+    for name in names:
+        check_choice(dim, name, known, "The result")
+    return data.isel({dim: [known.index(name) for name in names]})
+
+
+def _grid(data: xr.Dataset, ax: Any, replicates: _Names) -> Iterator[tuple[Any, xr.Dataset]]:
+    """A labelled panel of counts for each replicate (down) and observable (across)."""
+    total = data.sizes.get("replicate", 1)
+    data = _select(_select(data, "observable", None), "replicate", replicates, _MOST_REPLICATES)
+    rows, columns = data.sizes["replicate"], data.sizes["observable"]
+    size = (max(3.3 * columns, 7.0), 1.2 + 1.6 * rows)
+    if rows == 1:  # one long series reads better in wide panels
+        axes = panels(ax, columns, 1, (7.5, 1.4 + 1.7 * columns), sharex=True)
+    else:
+        axes = panels(ax, rows, columns, size, sharey="col")
+    for index, (row, column) in enumerate(np.ndindex(rows, columns)):
+        axis, own = axes[index], data.isel(replicate=row, observable=column)
+        name = literal(own["observable"].item())
+        if rows == 1:
+            axis.set_ylabel(name)
+        elif row == 0:
+            axis.set_title(name)
+        if rows > 1 and column == 0:
+            axis.set_ylabel(literal(own["replicate"].item()))
+        if row == rows - 1 and (rows > 1 or column == columns - 1):
+            shown = f"; {rows} of {total} replicates" if rows < total and column == 0 else ""
+            axis.set_xlabel(literal(label(data["time"])) + shown)
+        yield axis, own.isel(time=own["observed"].notnull().values | _predicted_at(own))
+    for axis in axes[: rows * columns]:
+        axis.set_ylim(bottom=0)
+
+
+def _predicted_at(own: xr.Dataset) -> Any:
+    if "predicted" not in own:
+        return False
+    return own["predicted"].notnull().any(set(own["predicted"].dims) - {"time"}).values
+
+
+def _counts(axis: Any, own: xr.Dataset, joined: bool) -> None:
+    size = 3.5 if own.sizes["time"] < 100 else 2
+    style = {"color": GREY, "mfc": BLACK, "mec": "none", "ms": size * 1.2, "lw": 0.8 * joined}
+    axis.plot(own["time"], own["observed"], "o-", label="counted", **style)
+
+
+def _trajectory(axis: Any, own: xr.Dataset, colour: str, name: str, line: str = "-") -> None:
+    """Predictions, joined within each segment; one-step predictions each stand alone."""
+    breaks = np.flatnonzero(np.diff(own["segment"].values)) + 1
+    if len(breaks) >= own["predicted"].notnull().sum() - 1:
+        size = 4.5 if own.sizes["time"] < 100 else 2.5
+        axis.plot(own["time"], own["predicted"], "o", mfc="none", mec=colour, ms=size, label=name)
+    else:
+        time, counts = (np.insert(own[k].values, breaks, np.nan) for k in ("time", "predicted"))
+        axis.plot(time, counts, line, color=colour, label=name)
+
+
+def _legend(axes: list[Any], ax: Any) -> Any:
+    handles, names = axes[0].get_legend_handles_labels()
+    if ax is None or hasattr(ax, "subplots"):
+        axes[0].figure.legend(handles, names, loc="outside lower center", ncols=len(names))
+    else:
+        axes[0].legend(handles, names)
+    return returned(axes)
+
+
+def predictions(result: Any, ax: Any = None, *, replicates: _Names = None) -> Any:
+    data = result.predict() if _is_fit(result) else result
+    one_step = data.attrs["method"] in ("one-step", "least-squares")
+    axes = []
+    for axis, own in _grid(data, ax, replicates):
+        _counts(axis, own, joined=one_step)
+        _trajectory(axis, own, VERMILION, "predicted from the census before" if one_step else "fitted")
+        axes.append(axis)
+    return _legend(axes, ax)
+
+
+def residuals(result: Any, ax: Any = None) -> Any:
+    from scipy.special import ndtri
+
+    data = _select(result.predict() if _is_fit(result) else result, "observable", None)
+    columns = data.sizes["observable"]
+    axes = panels(ax, 3, columns, (max(3.2 * columns, 5.0), 7.2))
+    scale = data.attrs["scale"].replace("sqrt", "square-root")
+    name = f"residual ({scale} scale)" if data.attrs["errors"] == "normal" else "Pearson residual"
+    for column in range(columns):
+        own = data.isel(observable=column)
+        values = xr.broadcast(own["residual"], own["time"], own["predicted"])
+        errors, time, predicted = (x.values[np.isfinite(own["residual"].values)] for x in values)
+        over_time, over_size, quantiles = axes[column : 3 * columns : columns]
+        for axis, x in ((over_time, time), (over_size, predicted)):
+            axis.axhline(0, color=GREY, lw=1)
+            axis.plot(x, errors, "o", color=BLUE, ms=3, alpha=0.7, mec="none")
+        normal = ndtri((np.arange(len(errors)) + 0.5) / len(errors))
+        quantiles.plot(normal, normal * np.sqrt(np.mean(errors**2)), color=GREY, lw=1)
+        quantiles.plot(normal, np.sort(errors), "o", color=BLUE, ms=3, mec="none")
+        over_time.set(title=literal(own["observable"].item()), xlabel=literal(label(data["time"])))
+        over_size.set_xlabel("predicted count")
+        quantiles.set_xlabel("normal quantile")
+    for axis in axes[: 3 * columns : columns]:
+        axis.set_ylabel(name)
+    return returned(axes)
+
+
+def profiles(result: Any, ax: Any = None, *, parameters: _Names = None) -> Any:
+    data = result.profile(parameters) if _is_fit(result) else _select(result, "parameter", parameters)
+    count = data.sizes["parameter"]
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    axes = panels(ax, rows, columns, (0.8 + 2.8 * columns, 0.5 + 2.3 * rows), sharey=True)
+    threshold = float(data["threshold"].max())
+    for index, axis in enumerate(axes[:count]):
+        own = data.isel(parameter=index)
+        axis.plot(own["value"], own["deviance"], color=BLUE)
+        span = np.clip([own["lower"], own["upper"]], *own["value"].values[[0, -1]])
+        axis.axvspan(*span, color=BLUE, alpha=0.12, lw=0)
+        axis.axhline(threshold, color=GREY, lw=1, ls="--")
+        axis.set(xlabel=literal(own["parameter"].item()), ylim=(0, 2.2 * threshold))
+        axis.xaxis.set_major_locator(MaxNLocator(4))
+        if index % columns == 0:
+            axis.set_ylabel("profile deviance")
+    for axis in axes[count : rows * columns]:
+        axis.set_visible(False)
+    return returned(axes[:count])
+
+
+def forecast(result: xr.Dataset, ax: Any = None, *, replicates: _Names = None) -> Any:
+    axes, level = [], json.loads(result.attrs["settings"])["level"]
+    for axis, own in _grid(result, ax, replicates):
+        _counts(axis, own, joined=True)
+        time, band = own["forecast_time"], (own["forecast_lower"], own["forecast_upper"])
+        axis.plot(time, own["forecast_median"], ".-", color=BLUE, ms=4, label="median forecast")
+        axis.fill_between(time, *band, color=BLUE, alpha=0.2, lw=0, label=f"{100 * level:g}% band")
+        axes.append(axis)
+    return _legend(axes, ax)
+
+
+def _bars(axis: Any, names: Sequence[str], values: Any, texts: list[str], colour: Any) -> None:
+    bars = axis.barh(np.arange(len(names)), values, color=colour, height=0.65)
+    axis.bar_label(bars, texts, padding=4)
+    axis.set_yticks(np.arange(len(names)), [literal(name) for name in names])
+    axis.invert_yaxis()
+
+
+def regimes(result: xr.Dataset, ax: Any = None) -> Any:
+    (axis, *_) = panels(ax, size=(5.6, 3.2))
+    shares = result["probability"].to_series()
+    always = shares.index.isin(["equilibrium", "periodic", "quasi-periodic", "chaotic"])
+    shares = shares[always | (shares > 0)]
+    _bars(axis, list(shares.index), shares.values, [f"{share:.1%}" for share in shares], BLUE)
+    axis.set(xlim=(0, 1.12), xlabel="probability under the fit's uncertainty")
+    axis.xaxis.set_major_formatter(PercentFormatter(1))
+    return axis
+
+
+def ranking(result: xr.Dataset, ax: Any = None) -> Any:
+    count = result.sizes["model"]
+    (axis, *_) = panels(ax, size=(7.0, 1.4 + 0.5 * count))
+    texts = [
+        f"{row.delta_aic:.1f}  (log-likelihood {row.log_likelihood:.1f}, k = {row.num_parameters}"
+        + (")" if row.converged else ", not converged)")
+        for row in result[["delta_aic", "log_likelihood", "num_parameters", "converged"]]
+        .to_dataframe()
+        .itertuples()
+    ]
+    colours = [COLOURS[index % len(COLOURS)] for index in range(count)]
+    _bars(axis, list(result["model"].values), result["delta_aic"].values, texts, colours)
+    widest = max(float(result["delta_aic"].max()), 2)
+    axis.set(xlim=(0, 2.2 * widest), xlabel="AIC above the best model's")
+    return axis
+
+
+def rival_predictions(result: xr.Dataset, ax: Any = None, *, replicates: _Names = None) -> Any:
+    axes = []
+    for axis, own in _grid(result, ax, replicates):
+        _counts(axis, own, joined=False)
+        for index, name in enumerate(own["model"].values):
+            # matplotlib leaves out of a legend any label that begins with an underscore.
+            style = COLOURS[index % len(COLOURS)], f" {literal(name)}", _LINES[index % len(_LINES)]
+            _trajectory(axis, own.isel(model=index), *style)
+        axes.append(axis)
+    return _legend(axes, ax)
+
+
+PICTURES = [
+    Picture("predictions", _of_kind("prediction", or_fit=True), predictions, 60),
+    Picture("residuals", _of_kind("prediction", or_fit=True), residuals),
+    Picture("profiles", _of_kind("profile", or_fit=True), profiles),
+    Picture("forecast", _of_kind("forecast"), forecast),
+    Picture("regime-probabilities", _of_kind("regimes"), regimes),
+    Picture("ranking", _of_kind("comparison"), ranking, 60),
+    Picture("predictions", _of_kind("comparison"), rival_predictions),
+]
