@@ -1,0 +1,183 @@
+"""Pseudo-arclength continuation of a curve of roots (Keller 1977). It knows no biology."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+_MOST_NEWTON_STEPS = 10
+_EXACT = 1e-10
+# Equations that an adaptive solver evaluates are noisy: a stalled iteration this near is a root.
+_NEAR_ENOUGH = 1e-7
+_LEAST_COSINE = 0.98
+FIRST_STEP = 3e-4
+_SHORTEST_STEP = 1e-7
+# A step this short is taken whatever its angle, so that a kink in the model can be passed.
+_KINK_STEP = 1e-6
+# A unit of length is the parameter's range, or this many times an unknown's own size.
+_UNKNOWN_WEIGHT = 5.0
+
+
+class Point(NamedTuple):
+    """A root, the direction of travel there, and the Jacobian of the equations."""
+
+    y: np.ndarray
+    tangent: np.ndarray
+    jacobian: np.ndarray
+
+    def reversed(self) -> "Point":
+        return self._replace(tangent=-self.tangent)
+
+
+@dataclasses.dataclass(frozen=True)
+class Curve:
+    """The roots of m equations in m + 1 numbers `y`: some unknowns, then the parameters.
+
+    Attributes:
+        system: The residual and its Jacobian at `y`.
+        floors: For each unknown, the size below which its changes are measured absolutely.
+        ranges: The least and greatest value of each parameter, as rows.
+        held: The unknowns that stay at exactly zero, whose own equations are then dropped.
+    """
+
+    system: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    floors: np.ndarray
+    ranges: np.ndarray
+    held: tuple[int, ...] = ()
+
+    def weights(self, y: np.ndarray) -> np.ndarray:
+        """The change in each number that counts as one unit of length at `y`."""
+        count = len(self.floors)
+        sizes = _UNKNOWN_WEIGHT * np.sqrt(count) * np.maximum(np.abs(y[:count]), self.floors)
+        low, high = self.ranges.T
+        # Steps shrink with a parameter that spans orders of magnitude.
+        least = np.where(low * high > 0, 0, (high - low) / np.where(low * high < 0, 1, 100))
+        return np.concatenate([sizes, np.clip(4 * np.abs(y[count:]), least, high - low)])
+
+    def distance(self, a: np.ndarray, b: np.ndarray) -> float:
+        return float(np.linalg.norm((b - a) / self.weights(a)))
+
+    def direction(self, point: Point, weights: np.ndarray | None = None) -> np.ndarray:
+        """The tangent as a unit vector in units of `weights`, by default the point's own."""
+        return _unit(point.tangent / (self.weights(point.y) if weights is None else weights))
+
+    def correct(self, guess: np.ndarray, normal: np.ndarray) -> Point | None:
+        """The root on the plane through `guess` across `normal`, heading along `normal`."""
+        weights = self.weights(guess)
+        free = np.setdiff1d(np.arange(len(guess)), self.held)
+        border = _unit(normal / weights)[free]
+        y, previous = guess.copy(), np.inf
+        y[list(self.held)] = 0
+        for _ in range(_MOST_NEWTON_STEPS):
+            residual, jacobian = self.system(y)
+            matrix = np.vstack([(jacobian * weights)[np.ix_(free[:-1], free)], border])
+            right = np.zeros((len(free), 2))
+            right[:-1, 0], right[-1, 1] = -residual[free[:-1]], 1
+            if not (np.isfinite(matrix).all() and np.isfinite(right).all()):
+                return None
+            rows = row_sizes(matrix)
+            try:
+                step, heading = np.linalg.solve(matrix / rows, right / rows).T
+            except np.linalg.LinAlgError:
+                return None
+            length = np.abs(step).max()
+            y[free] += step * weights[free]
+            if length < _EXACT or previous / 4 < length < _NEAR_ENOUGH:
+                tangent = np.zeros_like(y)
+                tangent[free] = _unit(heading) * weights[free]
+                return Point(y, tangent, jacobian)
+            if not length < min(2 * previous, 1):
+                return None
+            previous = length
+        return None
+
+    def between(self, a: Point, b: Point, share: float) -> Point | None:
+        """The point that lies `share` of the way from `a` to `b`."""
+        weights, chord = self.weights(a.y), b.y - a.y
+        length = np.linalg.norm(chord / weights)
+        bends = [self.direction(p, weights) * weights * length - chord for p in (a, b)]
+        bend = share * (1 - share) * ((1 - share) * bends[0] - share * bends[1])
+        return self.correct(a.y + share * chord + bend, chord)
+
+    def passes(self, points: Sequence[Point], y: np.ndarray) -> bool:
+        """Whether the stretch of this curve through `points` goes through `y`."""
+        weights = self.weights(y)
+        offsets = (np.array([point.y for point in points]) - y) / weights
+        if np.abs(offsets).max(axis=1).min() < 10 * _NEAR_ENOUGH:
+            return True
+        chords = np.diff(offsets, axis=0)
+        lengths = np.maximum(np.linalg.norm(chords, axis=1), 1e-100)
+        shares = -(offsets[:-1] * chords).sum(axis=1) / lengths**2
+        gaps = np.linalg.norm(offsets[:-1] + shares[:, None] * chords, axis=1)
+        for i in np.flatnonzero((np.abs(shares - 0.5) < 0.55) & (gaps < 0.1 * lengths)):
+            near = self.between(points[i], points[i + 1], shares[i])
+            if near is not None:
+                offset, along = (near.y - y) / weights, self.direction(near, weights)
+                if np.abs(offset - (offset @ along) * along).max() < 30 * _NEAR_ENOUGH:
+                    return True
+        return False
+
+    def room(self, point: Point) -> tuple[float, int]:
+        """How far the tangent runs before a parameter leaves its range, and which entry that is."""
+        count = len(self.floors)
+        pace = (self.direction(point) * self.weights(point.y))[count:]
+        left = np.where(pace > 0, *self.ranges.T[::-1]) - point.y[count:]
+        lengths = np.divide(left, pace, out=np.full(len(pace), np.inf), where=pace != 0)
+        return float(lengths.min()), count + int(lengths.argmin())
+
+    def walk(
+        self, point: Point, longest: float, allowed: Callable[[Point, Point], bool]
+    ) -> Iterator[Point]:
+        """The points after `point`, until a range ends or no `allowed` step is left to take."""
+        length = FIRST_STEP
+        while length > _SHORTEST_STEP and self.room(point)[0] > _EXACT:
+            length = min(length, self.room(point)[0])
+            after = self._step(point, length)
+            if after is None or not allowed(point, after):
+                length /= 2
+                continue
+            yield after
+            point, length = after, min(2 * length, longest)
+
+    def _step(self, point: Point, length: float) -> Point | None:
+        weights = self.weights(point.y)
+        along = self.direction(point)
+        guess, normal = point.y + length * along * weights, point.tangent
+        room, edge = self.room(point)
+        if length >= room:
+            normal = np.where(np.arange(len(guess)) == edge, normal, 0)
+        after = self.correct(guess, normal)
+        if after is None:
+            return None
+        count = len(self.floors)
+        if length >= room:
+            after.y[edge] = self.ranges[edge - count, int(normal[edge] > 0)]
+        inside = (after.y[count:] == np.clip(after.y[count:], *self.ranges.T)).all()
+        smooth = along @ self.direction(after, weights) > _LEAST_COSINE
+        near = self.distance(guess, after.y) < 0.2 * length
+        return after if inside and ((smooth and near) or length < _KINK_STEP) else None
+
+    def settled(self, point: Point, count: int) -> tuple["Curve", Point]:
+        """This curve, holding those of the first `count` unknowns that are zero and stay so."""
+        weights = self.weights(point.y)
+        held = (np.abs(point.y / weights) < _EXACT) & (np.arange(len(weights)) < count)
+        y = np.where(held, 0, point.y)
+        if not held.any():
+            return dataclasses.replace(self, held=()), point
+        effects = np.abs(self.system(y)[1] * weights)
+        effects = effects > 1e-9 * row_sizes(effects)
+        while (driven := held[:-1] & effects[:, ~held].any(axis=1)).any():
+            held[:-1] &= ~driven
+        curve = dataclasses.replace(self, held=tuple(np.flatnonzero(held).tolist()))
+        return curve, curve.correct(y, point.tangent) or point
+
+
+def row_sizes(matrix: np.ndarray) -> np.ndarray:
+    """The largest magnitude in each row, or 1 if it is all zero, as a column."""
+    sizes = np.abs(matrix).max(axis=1, keepdims=True)
+    return np.where(sizes > 0, sizes, 1)
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    return vector / np.linalg.norm(vector)

@@ -1,0 +1,58 @@
+"""Checks what `continuation`, `boundary` and `Bifurcation` are given, before any compiling."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from popjax.analysis.bifurcations.diagram import Settings
+from popjax.analysis.bifurcations.equations import Equations
+from popjax.core.checks import check_settable, checked_model
+from popjax.core.errors import PopjaxError
+from popjax.core.paths import check_scalar_paths, parameter_info
+from popjax.core.precision import precision
+from popjax.measures.cycle import check_period
+
+_FEWEST_POINTS = 10
+
+
+def as_span(path: str, span: Any) -> tuple[float, float]:
+    """`(start, stop)` as two different finite numbers. Of a longer array, its two ends."""
+    try:
+        values = np.asarray(span, dtype=float)
+    except (TypeError, ValueError):
+        values = np.array([])
+    if values.ndim != 1 or len(values) < 2 or not np.isfinite(values).all():
+        raise PopjaxError(
+            f"The range of {path} must be two finite numbers, (start, stop), not {span!r}."
+        )
+    steps = np.diff(values)
+    if not ((steps > 0).all() or (steps < 0).all()):
+        raise PopjaxError(
+            f"The range of {path} must run one way, but is {span!r}. "
+            "Give (start, stop) with two different values."
+        )
+    return float(values[0]), float(values[-1])
+
+
+def checked_equations(model: Any, spans: Mapping[str, tuple[float, float]], initial: Any) -> Equations:
+    """The equations of a valid model, whose discretisation serves all of `spans`."""
+    model = checked_model(model, initial)
+    with precision():
+        check_scalar_paths(model, list(spans))
+        for path, span in spans.items():
+            parameter_info(model, path).check(path, np.array(span))
+        check_settable(model, {path: max(span) for path, span in spans.items()})
+        ranges = {path: (min(span), max(span)) for path, span in spans.items()}
+        return Equations(model._covering(ranges, None), tuple(spans))
+
+
+def checked_settings(num: Any, max_period: Any, switch: Any, search: Any) -> Settings:
+    if not isinstance(num, numbers.Integral) or num < _FEWEST_POINTS:
+        raise PopjaxError(f"num must be a whole number, at least {_FEWEST_POINTS}, not {num!r}.")
+    check_period("max_period", max_period)
+    for name, value in (("switch", switch), ("search", search)):
+        if not isinstance(value, bool):
+            raise PopjaxError(f"{name} must be True or False, not {value!r}.")
+    return Settings(int(num), int(max_period), switch, search)

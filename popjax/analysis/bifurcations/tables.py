@@ -1,0 +1,61 @@
+"""Lays the points of branches and curves out as a Dataset."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from popjax.analysis.bifurcations.equations import FLOAT64, Equations, Inspection
+from popjax.core.errors import PopjaxError
+from popjax.core.labels import flag_attrs
+from popjax.core.paths import parameter_info
+from popjax.core.status import Status
+from popjax.core.stepping import observable_shapes
+from popjax.engine.dataset import provenance
+
+
+def observed_variables(
+    equations: Equations, looks: Sequence[Inspection], dim: str, prefix: str = ""
+) -> dict[str, tuple]:
+    """Each observable along `dim`; NaN where the point has a failure status."""
+    labels = equations.model._labels()
+    variables = {}
+    for name, shape in observable_shapes(equations.model).items():
+        rows = [look.observed[name] * (np.nan if look.status else 1) for look in looks]
+        dims = dim, *labels.dims_of(name, len(shape))
+        attrs = dict(labels.attrs.get(name, {}))
+        variables[prefix + name] = dims, np.reshape(rows, (len(looks), *shape)), attrs
+    return variables
+
+
+def text(words: Sequence[str]) -> np.ndarray:
+    """Strings of any length, as Zarr and NetCDF store them."""
+    return np.array(words, dtype=object)
+
+
+def point_table(
+    kind: str,
+    equations: Equations,
+    values: np.ndarray,
+    looks: Sequence[Inspection],
+    variables: Mapping[str, tuple],
+    settings: Mapping[str, Any],
+) -> xr.Dataset:
+    """A result along `point`: the parameters' `values`, the observables, `variables` and status."""
+    model = equations.model
+    observed = observed_variables(equations, looks, "point")
+    status = "point", np.array([look.status for look in looks], np.int8), flag_attrs(Status)
+    names = [*equations.paths, *observed, *variables, "status", "point"]
+    for name in {name for name in names if names.count(name) > 1}:
+        raise PopjaxError(
+            f"{name!r} would name two variables of the result. Rename the parameter or observable."
+        )
+    coords: dict[str, Any] = {}
+    for path, column in zip(equations.paths, values.T, strict=True):
+        description = parameter_info(model, path).description
+        coords[path] = "point", column, {"description": description} if description else {}
+    inner = {dim for dims, *_ in observed.values() for dim in dims}
+    coords |= {dim: np.asarray(at) for dim, at in model._labels().coords.items() if dim in inner}
+    attrs = provenance(kind, model, settings, FLOAT64) | {"device": "cpu"}
+    return xr.Dataset({**observed, **variables, "status": status}, coords, attrs)
