@@ -1,3 +1,4 @@
+from popjax.engine.refine import refine
 from popjax.engine.store import load, save
 
-__all__ = ["load", "save"]
+__all__ = ["load", "refine", "save"]

@@ -8,6 +8,7 @@ import dataclasses
 import dis
 import functools
 import hashlib
+import sys
 import sysconfig
 import types
 from collections.abc import Hashable, Mapping
@@ -77,9 +78,13 @@ def captured_values(root: Any) -> Hashable:
             return of_value(getattr(function, "__wrapped__", None))
         cells = zip(code.co_freevars, function.__closure__ or (), strict=True)
         scope = function.__globals__ | {name: _contents(cell) for name, cell in cells}
-        return code, of_value(
-            [[scope.get(name) for name in _names_read(code)], function.__defaults__]
-        )
+        values = [scope.get(name) for name in _names_read(code)]
+        # As in `settings.K`, where `settings` is one of the user's own modules.
+        attributes = [
+            [vars(module).get(name) for name in _attributes_read(code)]
+            for module in filter(_is_users_module, values)
+        ]
+        return code, of_value([values, attributes, function.__defaults__, function.__kwdefaults__])
 
     return of_code(root)
 
@@ -93,6 +98,17 @@ def _is_equinox(node: Any) -> bool:
 
 def _is_users(cls: type) -> bool:
     return dataclasses.is_dataclass(cls) or cls.__module__ == "__main__"
+
+
+def _is_users_module(node: Any) -> bool:
+    if not isinstance(node, types.ModuleType) or node.__name__ in sys.stdlib_module_names:
+        return False
+    return not (vars(node).get("__file__") or "").startswith(_LIBRARY_FOLDERS)
+
+
+def _attributes_read(code: types.CodeType) -> list[str]:
+    inner = [constant for constant in code.co_consts if isinstance(constant, types.CodeType)]
+    return [*code.co_names, *(name for each in inner for name in _attributes_read(each))]
 
 
 def _contents(cell: types.CellType) -> Any:

@@ -17,7 +17,7 @@ from popjax.core.model import Model
 from popjax.core.paths import parameter_info
 from popjax.core.precision import precision
 from popjax.core.stepping import observable_shapes
-from popjax.engine.devices import worker_devices
+from popjax.engine.devices import device_name, local_devices
 from popjax.engine.grid import Grid
 
 
@@ -29,7 +29,6 @@ def _versions() -> dict[str, str]:
 
 def provenance(kind: str, model: Model, settings: Any, dtype: np.dtype) -> dict[str, Any]:
     """The attributes of a result made by the driver `kind`. All are strings, as files need."""
-    device = worker_devices()[0]
     with precision(dtype):
         observables = list(observable_shapes(model))
     parameters = describe(model)
@@ -42,9 +41,7 @@ def provenance(kind: str, model: Model, settings: Any, dtype: np.dtype) -> dict[
         "time_type": "continuous" if model._continuous else "discrete",
         "settings": json.dumps(describe(settings)),
         "precision": dtype.name,
-        "device": device.platform
-        if device.platform == "cpu"
-        else f"{device.platform}: {device.device_kind}",
+        "device": device_name(local_devices(dtype)[0]),
         **_versions(),
     }
 

@@ -33,6 +33,9 @@ class Points:
         values: Columns of equal length by path, a DataFrame, or a list of dicts, one to a point.
     """
 
+    #: What fixed the points, if they were drawn at random.
+    _seed: int | None = None
+
     def __init__(self, values: Mapping[str, Any] | Sequence[Mapping[str, float]] | Any) -> None:
         if isinstance(values, Sequence):
             rows = values
@@ -70,8 +73,10 @@ class _Sampled(Points):
         for path, pair in limits.items():
             if len(pair) != 2 or not np.isfinite(pair).all() or pair[0] >= pair[1]:
                 raise PopjaxError(
-                    f"The range of {path!r} must be (low, high) with low < high, not {ranges[path]}."
+                    f"The range of {path!r} must be (low, high) with low < high, "
+                    f"not {ranges[path]}."
                 )
+        self._seed = int(seed)
         unit = self._unit_sample(len(limits), int(num), int(seed))
         super().__init__(
             {

@@ -8,7 +8,10 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 # Measured: a CPU tile runs fastest with about this many numbers carried by its time loop.
 _NUMBERS_PER_CPU_TILE = 2**16
 _MOST_CPU_CELLS = 4096
+# Not measured: enough numbers to occupy every thread of a large accelerator many times over.
 _NUMBERS_PER_ACCELERATOR_TILE = 2**23
+# A tile may need this many arrays as big as its largest.
+_LIVE_ARRAYS = 8
 # No array of a tile, its results included, may hold more numbers than this.
 _LARGEST_TILE_ARRAY = 2**22
 # Padding a small sweep to a full tile is worth this much work, since it saves a compilation.
@@ -28,12 +31,13 @@ def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
-def _inner(value: Any) -> list[Jaxpr]:
+def inner_jaxprs(value: Any) -> list[Jaxpr]:
+    """The jaxprs in one of an equation's parameters."""
     if isinstance(value, Jaxpr):
         return [value]
     if isinstance(value, ClosedJaxpr):
         return [value.jaxpr]
-    return [j for item in value for j in _inner(item)] if type(value) is tuple else []
+    return [j for item in value for j in inner_jaxprs(item)] if isinstance(value, tuple) else []
 
 
 def footprint(jaxpr: Jaxpr) -> Footprint:
@@ -45,7 +49,7 @@ def footprint(jaxpr: Jaxpr) -> Footprint:
         passes = {"scan": equation.params.get("length"), "while": _ASSUMED_WHILE_PASSES}.get(name)
         operations += sum(made)
         largest = max([largest, *made])
-        for body in _inner(tuple(equation.params.values())):
+        for body in inner_jaxprs(tuple(equation.params.values())):
             inside = footprint(body)
             operations += inside.operations * (passes or 1)
             largest = max(largest, inside.largest)
@@ -55,15 +59,24 @@ def footprint(jaxpr: Jaxpr) -> Footprint:
 
 
 def cells_per_tile(
-    cell: Footprint, cells: int, workers: int, platform: str, preferred: int | None = None
+    cell: Footprint,
+    cells: int,
+    workers: int,
+    platform: str,
+    preferred: int | None = None,
+    room: int | None = None,
 ) -> int:
-    """How many cells to run in one call: a power of two, so that few sizes are ever compiled."""
+    """How many cells to run in one call: a power of two, so that few sizes are ever compiled.
+
+    `room` is how many numbers one tile may keep in an accelerator's memory, if that is known.
+    """
     width = cell.looped or cell.largest
     if platform == "cpu":
         tile = preferred or min(_NUMBERS_PER_CPU_TILE // width, _MOST_CPU_CELLS)
         tile = min(tile, _LARGEST_TILE_ARRAY // cell.largest)
     else:
-        tile = min(_NUMBERS_PER_ACCELERATOR_TILE // width, 16 * _LARGEST_TILE_ARRAY // cell.largest)
+        largest = 16 * _LARGEST_TILE_ARRAY if room is None else room // _LIVE_ARRAYS
+        tile = min(_NUMBERS_PER_ACCELERATOR_TILE // width, largest // cell.largest)
     tile = 1 << (max(tile, 1).bit_length() - 1)
     if tile * cell.operations > _CHEAP_OPERATIONS or cells == 1:
         share = -(-cells // workers)

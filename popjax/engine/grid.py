@@ -20,6 +20,8 @@ class Grid:
     """The product of some dimensions, along each of which one or more paths vary together."""
 
     axes: Mapping[str, Mapping[str, np.ndarray]]
+    #: The seed of each dimension that is a random design.
+    seeds: Mapping[str, int] = dataclasses.field(default_factory=dict)
 
     @property
     def columns(self) -> dict[str, np.ndarray]:
@@ -46,6 +48,11 @@ class Grid:
             for values in axis.values()
         ]
 
+    def arguments(self, cells: np.ndarray) -> list[np.ndarray]:
+        """A sweep kernel's arguments for `cells`: each index as two uint32, then the values."""
+        index = np.stack([cells >> 32, cells & 0xFFFFFFFF], axis=-1).astype(np.uint32)
+        return [index, *(values.astype(np.float64) for values in self.values(cells))]
+
 
 def make_grid(model: Model, over: Any) -> Grid:
     """The grid that `over` describes, once every path and value is known to be valid."""
@@ -62,7 +69,8 @@ def make_grid(model: Model, over: Any) -> Grid:
         dim: values.columns if isinstance(values, Points) else {dim: as_values(dim, values)}
         for dim, values in over.items()
     }
-    grid = Grid(axes)
+    designs = {dim: values for dim, values in over.items() if isinstance(values, Points)}
+    grid = Grid(axes, {dim: d._seed for dim, d in designs.items() if d._seed is not None})
     with precision():
         check_scalar_paths(model, [path for axis in axes.values() for path in axis])
         for path, values in grid.columns.items():

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,7 +19,8 @@ from popjax.engine.dataset import labelled, provenance, variable_dims
 from popjax.engine.grid import Grid, make_grid
 from popjax.engine.kernel import Kernel, kernel_for
 from popjax.engine.memory import check_fits
-from popjax.engine.tiles import choose_tile, gather
+from popjax.engine.runner import LocalRunner, Runner, Tuning
+from popjax.engine.tiles import gather
 
 
 def _measure_cell(
@@ -43,20 +43,10 @@ class Job:
     def shared(self) -> tuple[Model, Measure, tuple[str, ...]]:
         return self.model, self.measure, tuple(self.grid.columns)
 
-    def arguments(self, cells: np.ndarray) -> list[np.ndarray]:
-        """The kernel's arguments for `cells`, which are flat indices."""
-        index = np.stack([cells >> 32, cells & 0xFFFFFFFF], axis=-1).astype(np.uint32)
-        return [index, *(values.astype(np.float64) for values in self.grid.values(cells))]
-
     @functools.cached_property
     def kernel(self) -> Kernel:
         cell = [np.zeros(2, np.uint32), *(np.zeros(()) for _ in self.grid.columns)]
         return kernel_for(_measure_cell, self.shared, cell, self.dtype)
-
-    @property
-    def result_bytes(self) -> int:
-        outputs = self.kernel.outputs.values()
-        return self.grid.size * sum(math.prod(x.shape) * x.dtype.itemsize for x in outputs)
 
     @functools.cached_property
     def labels(self) -> Labels:
@@ -67,20 +57,28 @@ class Job:
     def dims(self) -> dict[str, tuple]:
         return variable_dims(self.grid, self.kernel.outputs, self.labels)
 
-    def dataset(self, arrays: Mapping[str, Any], kind: str = "sweep") -> xr.Dataset:
+    def runner(self, tuning: Tuning) -> LocalRunner:
+        """What runs the grid on this machine."""
+        preferred = self.model._cells_per_tile()
+        return LocalRunner(
+            self.kernel, self.shared, self.grid.arguments, self.grid.size, tuning, preferred
+        )
+
+    def dataset(self, arrays: Mapping[str, Any], device: str, kind: str = "sweep") -> xr.Dataset:
         """Label `arrays`, which have the grid's shape followed by each variable's own."""
-        attrs = provenance(kind, self.model, self.measure, self.dtype)
+        attrs = provenance(kind, self.model, self.measure, self.dtype) | {"device": device}
         return labelled(self.model, self.grid, arrays, self.dims, self.labels, attrs)
 
-    def compute(
-        self, tile: int | None, progress: bool | None, remedy: str
-    ) -> dict[str, np.ndarray]:
-        """Every variable in memory. `remedy` is the advice to give if they would not fit."""
-        check_fits(self.result_bytes, remedy)
+    def check_fits(self, remedy: str) -> None:
+        """Refuse, with the advice `remedy`, a result that memory cannot hold."""
+        check_fits(self.grid.size * self.kernel.cell_bytes, remedy)
+
+    def compute(self, runner: Runner, progress: bool | None, kind: str = "sweep") -> xr.Dataset:
+        """The whole result, in memory."""
         shapes = {name: self.grid.shape + self.kernel.outputs[name].shape for name in self.dims}
-        tile = tile or choose_tile(self.kernel, self.grid.size, self.model._cells_per_tile())
-        flat = gather(self.kernel, self.shared, self.grid.size, self.arguments, tile, progress)
-        return {name: flat[name].reshape(shape) for name, shape in shapes.items()}
+        flat = gather(runner, self.kernel.outputs, self.grid.size, progress)
+        arrays = {name: flat[name].reshape(shape) for name, shape in shapes.items()}
+        return self.dataset(arrays, runner.device, kind)
 
 
 def make_job(model: Any, over: Any, measure: Any, initial: Any, dtype: Any) -> Job:

@@ -14,6 +14,7 @@ from popjax.core.precision import precision
 from popjax.engine.captured import captured_values
 from popjax.engine.fast_exp import with_fast_exp
 from popjax.engine.footprint import footprint
+from popjax.engine.unroll import with_unrolled_loops
 
 # XLA stops at 256-bit vectors unless told; passed per compilation, so nothing global changes.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
@@ -60,7 +61,7 @@ class Kernel:
         def flat(arguments: list[Any], *cell: Any) -> Any:
             source = iter(arguments)
             merged = [next(source) if leaf is None else leaf for leaf in fixed]
-            return function(structure.unflatten(merged), *cell)
+            return function(jax.tree.unflatten(structure, merged), *cell)
 
         self.dtype = dtype
         self._shared = [_spec(leaf) for leaf in shared_arguments(shared, dtype)]
@@ -70,36 +71,76 @@ class Kernel:
                 self._shared, *self._cell
             )
         self.footprint = footprint(self.jaxpr.jaxpr)
-        self._compiled: dict[tuple[int, Any], Callable[..., Any]] = {}
+        self._compiled: dict[Hashable, Callable[..., Any]] = {}
+        self._lowers: dict[str, bool] = {"cpu": True}
 
-    def tile_function(self, tile: int, platform: str) -> tuple[Callable[..., Any], list[Any]]:
+    @property
+    def cell_bytes(self) -> int:
+        """The size of one cell's outputs."""
+        return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self.outputs))
+
+    def tile_function(
+        self, tile: int, platform: str, unroll: int | None = None
+    ) -> tuple[Callable[..., Any], list[Any]]:
         """The function of a whole tile, flat in and out, and the shapes of its arguments."""
         tiled = [jax.ShapeDtypeStruct((tile, *x.shape), x.dtype) for x in self._cell]
         axes = [None] * len(self._shared) + [0] * len(tiled)
-        batched = jax.vmap(jax.extend.core.jaxpr_as_fun(self.jaxpr), axes, axis_size=tile)
         specs = [*self._shared, *tiled]
+        with precision(self.dtype):
+            one = jax.extend.core.jaxpr_as_fun(self.jaxpr)
+            jaxpr = jax.make_jaxpr(jax.vmap(one, axes, axis_size=tile))(*specs)
+        if platform != "cpu" or unroll:
+            jaxpr = with_unrolled_loops(jaxpr, unroll)
         if platform == "cpu":
-            with precision(self.dtype):
-                batched = jax.extend.core.jaxpr_as_fun(
-                    with_fast_exp(jax.make_jaxpr(batched)(*specs))
-                )
+            jaxpr = with_fast_exp(jaxpr)
 
         def sweep_tile(*arguments: Any) -> Any:
-            return batched(*arguments)
+            return jax.extend.core.jaxpr_as_fun(jaxpr)(*arguments)
 
         return sweep_tile, specs
 
-    def compiled(self, tile: int, device: Any) -> Callable[..., Any]:
+    def compiled(self, tile: int, device: Any, unroll: int | None = None) -> Callable[..., Any]:
         """The executable for `tile` cells on `device`. Call it inside `precision(self.dtype)`."""
-        with _lock:
-            if (tile, device) not in self._compiled:
-                function, specs = self.tile_function(tile, device.platform)
-                placed = jax.sharding.SingleDeviceSharding(device)
-                options = _CPU_OPTIONS if device.platform == "cpu" else None
+        key = tile, device, unroll
+        if key not in self._compiled:
+            with _lock:
+                if key not in self._compiled:
+                    function, specs = self.tile_function(tile, device.platform, unroll)
+                    self._compiled[key] = compile_for(device, function, specs, self.dtype)
+        return self._compiled[key]
+
+    def exported(self, tile: int, platform: str, unroll: int | None = None) -> Any:
+        """The tile function as a `jax.export.Exported`, for a platform that need not be here."""
+        from jax import export
+
+        function, specs = self.tile_function(tile, platform, unroll)
+        with precision(self.dtype):
+            return export.export(jax.jit(function), platforms=[platform])(*specs)
+
+    def lowers_for(self, platform: str) -> bool:
+        """Whether `platform` has every operation that the kernel uses. A TPU lacks `eig`."""
+        if platform not in self._lowers:
+            one = jax.jit(jax.extend.core.jaxpr_as_fun(self.jaxpr))
+            try:
                 with precision(self.dtype):
-                    jitted = jax.jit(function, in_shardings=placed, compiler_options=options)
-                    self._compiled[tile, device] = jitted.lower(*specs).compile()
-            return self._compiled[tile, device]
+                    one.trace(*self._shared, *self._cell).lower(lowering_platforms=(platform,))
+                self._lowers[platform] = True
+            except NotImplementedError:
+                self._lowers[platform] = False
+        return self._lowers[platform]
+
+
+def compile_for(
+    device: Any, function: Callable[..., Any], specs: Sequence[Any], dtype: np.dtype
+) -> Callable[..., Any]:
+    """`function`, compiled for arguments like `specs` on `device`."""
+    placed = jax.sharding.SingleDeviceSharding(device)
+    options = _CPU_OPTIONS if device.platform == "cpu" else None
+    with precision(dtype):
+        jitted = jax.jit(
+            function, in_shardings=placed, out_shardings=placed, compiler_options=options
+        )
+        return jitted.lower(*specs).compile()
 
 
 def _spec(leaf: Any) -> jax.ShapeDtypeStruct:

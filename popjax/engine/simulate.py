@@ -14,6 +14,7 @@ from popjax.core.precision import precision
 from popjax.core.status import Status
 from popjax.core.stepping import as_duration, count_steps
 from popjax.engine.job import make_job
+from popjax.engine.runner import Tuning
 from popjax.measures.orbit import Orbit
 
 
@@ -54,11 +55,12 @@ def simulate(
     with precision():
         model = checked_model(model, initial)._spanning(every or span)
     job = make_job(model, {}, measure, None, dtype)
-    arrays = job.compute(1, False, "Shorten the run, or keep fewer records with `every`.")
-    if status := Status(int(arrays["status"])):
+    job.check_fits("Shorten the run, or keep fewer records with `every`.")
+    result = job.compute(job.runner(Tuning(tile=1)), False, "simulation")
+    if status := Status(int(result["status"])):
         warn(
             f"The simulation of {type(model).__name__} ended with status "
             f"{status.name.lower().replace('_', '-')!r}, so its later values cannot be trusted. "
             "Check the parameters and the initial state, or shorten the run."
         )
-    return job.dataset(arrays, "simulation")
+    return result

@@ -1,14 +1,16 @@
 """The `sweep` driver."""
 
-import numbers
+import os
 from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
 
-from popjax.core.errors import PopjaxError
 from popjax.core.model import Model
+from popjax.engine.cluster import ClusterRunner, check_client
 from popjax.engine.job import make_job
+from popjax.engine.runner import Runner, Tuning
+from popjax.engine.store.stream import stream
 
 
 def sweep(
@@ -17,9 +19,14 @@ def sweep(
     measure: Any,
     initial: Mapping[str, Any] | None = None,
     dtype: Any = None,
-    *,
+    store: str | os.PathLike | None = None,
     progress: bool | None = None,
+    *,
+    client: Any = None,
+    devices: Any = None,
     tile: int | None = None,
+    unroll: int | None = None,
+    threads: int | None = None,
 ) -> xr.Dataset:
     """Apply a measure to a model at every cell of a grid of parameter values.
 
@@ -31,15 +38,32 @@ def sweep(
             dict, to cross it with other axes.
         measure: A measure, any function from a model to a dict of arrays, or a list of them.
         initial: Starting values, by observable.
-        dtype: "float64", the default, or "float32".
+        dtype: "float64" or "float32". The default is float64, except on a TPU.
+        store: A folder to stream the result to, as Zarr. The same call then resumes there,
+            computing only what is missing; any other sweep is refused.
         progress: Whether to show a progress bar; by default only on long work.
-        tile: How many cells run in one call; by default chosen from the size of the state.
+        client: A `dask.distributed.Client`, whose workers then do the computing.
+        devices: JAX devices, or a platform such as "cpu"; by default every local device.
+        tile: How many cells run in one call; by default chosen from the size of the state and
+            the device's memory.
+        unroll: How many passes of the innermost time loop are compiled as one.
+        threads: How many tiles are in flight on each device. `popjax benchmark` measures the
+            best `tile`, `unroll` and `threads` for your hardware.
 
     Returns:
         The measures' variables and `status`, which is 0 where the cell succeeded.
     """
-    if tile is not None and (not isinstance(tile, numbers.Integral) or tile < 1):
-        raise PopjaxError(f"tile must be a whole number of cells, at least 1, not {tile!r}.")
+    tuning = Tuning(tile, unroll, threads, devices)
+    check_client(client, tuning)
     job = make_job(model, over, measure, initial, dtype)
-    remedy = "Use a coarser grid, or record less in each cell."
-    return job.dataset(job.compute(tile, progress, remedy))
+
+    def runner(tuning: Tuning) -> Runner:
+        return job.runner(tuning) if client is None else ClusterRunner(client, job, tuning)
+
+    if store is not None:
+        return stream(job, store, runner, tuning, progress)
+    job.check_fits(
+        "Stream it to disk with store='result.zarr', use a coarser grid, or record less in "
+        "each cell."
+    )
+    return job.compute(runner(tuning), progress)

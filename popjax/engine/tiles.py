@@ -1,26 +1,24 @@
-"""Runs a kernel over many cells, a tile at a time, on every core."""
+"""Runs a kernel over many cells, a tile at a time, and collects the results in memory."""
 
-import threading
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from popjax.core.precision import precision, resolve_dtype
-from popjax.engine.devices import worker_devices
-from popjax.engine.footprint import cells_per_tile
-from popjax.engine.kernel import Kernel, as_argument, kernel_for, shared_arguments
+from popjax.core.precision import resolve_dtype
+from popjax.engine.kernel import kernel_for
+from popjax.engine.runner import LocalRunner, Runner, Tuning
 
 _SECONDS_BEFORE_PROGRESS = 2.0
 
 
-def progress_bar(total: int, progress: bool | None, unit: str = "cell") -> tqdm:
+def progress_bar(total: int, progress: bool | None, unit: str = "cell", done: int = 0) -> tqdm:
     """A bar that shows always (True), never (False), or on long work that someone watches."""
     return tqdm(
         total=total,
+        initial=done,
         unit=unit,
         unit_scale=True,
         disable=None if progress is None else not progress,
@@ -29,59 +27,24 @@ def progress_bar(total: int, progress: bool | None, unit: str = "cell") -> tqdm:
     )
 
 
-def run_tiles(
-    kernel: Kernel,
-    shared: Any,
-    tile: int,
-    spans: Iterable[range],
-    arguments: Callable[[np.ndarray], Sequence[np.ndarray]],
-    receive: Callable[[range, list[np.ndarray]], None],
-    devices: Sequence[Any],
-) -> None:
-    """Compute each span of at most `tile` cells, with one host thread for each of `devices`.
+def tiles_covering(stretches: Iterable[range], tile: int, cells: int) -> Iterator[range]:
+    """The tiles that overlap `stretches`, which are in order.
 
-    `arguments(cells)` gives the kernel's per-cell arguments. `receive(span, outputs)` is called
-    from those threads, in no fixed order, with the kernel's flattened outputs.
+    Tiles start at multiples of `tile` whatever is asked for, so a cell always has the same place
+    in the same compiled code, and a resumed sweep repeats every bit of an unbroken one.
     """
-    executables = {device: kernel.compiled(tile, device) for device in devices}
-    numbers = shared_arguments(shared, kernel.dtype)
-    queue, lock, stopped = iter(spans), threading.Lock(), threading.Event()
-
-    def work(device: Any) -> None:
-        with precision(kernel.dtype):
-            placed = jax.device_put(numbers, device)
-            while not stopped.is_set():
-                with lock:
-                    span = next(queue, None)
-                if span is None:
-                    return
-                # A short tile repeats its last cell, so that one compiled shape serves all.
-                cells = np.minimum(np.arange(span.start, span.start + tile), span.stop - 1)
-                values = [as_argument(value, kernel.dtype) for value in arguments(cells)]
-                outputs = executables[device](*placed, *values)
-                receive(span, [np.asarray(output)[: len(span)] for output in outputs])
-
-    with ThreadPoolExecutor(len(devices)) as pool:
-        try:
-            for done in as_completed([pool.submit(work, device) for device in devices]):
-                done.result()
-        finally:
-            stopped.set()
+    reached = 0
+    for stretch in stretches:
+        for first in range(max(stretch.start // tile * tile, reached), stretch.stop, tile):
+            reached = first + tile
+            yield range(first, min(reached, cells))
 
 
-def gather(
-    kernel: Kernel,
-    shared: Any,
-    cells: int,
-    arguments: Callable[[np.ndarray], Sequence[np.ndarray]],
-    tile: int,
-    progress: bool | None,
-) -> Any:
-    """The kernel's outputs for every cell, as NumPy arrays with a leading axis of cells."""
-    specs, structure = jax.tree.flatten(kernel.outputs)
+def gather(runner: Runner, outputs: Any, cells: int, progress: bool | None) -> Any:
+    """A kernel's `outputs` for every cell, as NumPy arrays with a leading axis of cells."""
+    specs, structure = jax.tree.flatten(outputs)
     results = [np.empty((cells, *spec.shape), spec.dtype) for spec in specs]
-    devices = worker_devices()
-    kernel.compiled(tile, devices[0])  # before the bar's clock starts
+    runner.prepare()  # before the bar's clock starts
     with progress_bar(cells, progress) as bar:
 
         def receive(span: range, outputs: list[np.ndarray]) -> None:
@@ -90,15 +53,8 @@ def gather(
             with bar.get_lock():
                 bar.update(len(span))
 
-        spans = (range(first, min(first + tile, cells)) for first in range(0, cells, tile))
-        run_tiles(kernel, shared, tile, spans, arguments, receive, devices)
-    return structure.unflatten(results)
-
-
-def choose_tile(kernel: Kernel, cells: int, preferred: int | None = None) -> int:
-    """The tile size for `cells` cells of `kernel` on this machine."""
-    devices = worker_devices()
-    return cells_per_tile(kernel.footprint, cells, len(devices), devices[0].platform, preferred)
+        runner.run(tiles_covering([range(cells)], runner.tile, cells), receive)
+    return jax.tree.unflatten(structure, results)
 
 
 def map_cells(
@@ -115,5 +71,7 @@ def map_cells(
     """
     kernel = kernel_for(function, shared, [column[0] for column in columns], resolve_dtype(dtype))
     cells = len(columns[0])
-    tile = tile or choose_tile(kernel, cells)
-    return gather(kernel, shared, cells, lambda rows: [c[rows] for c in columns], tile, progress)
+    runner = LocalRunner(
+        kernel, shared, lambda rows: [c[rows] for c in columns], cells, Tuning(tile)
+    )
+    return gather(runner, kernel.outputs, cells, progress)

@@ -1,24 +1,19 @@
 """`load` and `save`."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from popjax.core.errors import PopjaxError
+from popjax.engine.store.arrays import write_group
 from popjax.engine.store.folder import as_path, install, writing
-from popjax.engine.store.layout import (
-    ORDER,
-    ROOT,
-    SWEEP,
-    VERSION,
-    array_metadata,
-    read_root,
-    write_group,
-)
+from popjax.engine.store.layout import ORDER, ROOT, SWEEP, VERSION, array_metadata, read_root
 
-_MOST_BYTES_READ_AT_ONCE = 2**27
+MOST_BYTES_IN_MEMORY = 2**27
 
 
 def load(path: str | os.PathLike) -> xr.Dataset:
@@ -48,6 +43,11 @@ def load(path: str | os.PathLike) -> xr.Dataset:
         ) from error
 
 
+def result_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """A store's attributes, less those that describe the store itself."""
+    return {k: v for k, v in attrs.items() if k not in (VERSION, ORDER, SWEEP, "coordinates")}
+
+
 def _opened(folder: Path, order: list[str]) -> xr.Dataset:
     from xarray.backends import ZarrBackendEntrypoint
 
@@ -70,9 +70,9 @@ def _opened(folder: Path, order: list[str]) -> xr.Dataset:
     result = xr.Dataset(
         {name: variables[name] for name in order if name not in stored.coords},
         {name: variables[name] for name in order if name in stored.coords},
-        {key: value for key, value in stored.attrs.items() if key not in (VERSION, ORDER, SWEEP)},
+        result_attrs(stored.attrs),
     )
-    return result.load() if result.nbytes <= _MOST_BYTES_READ_AT_ONCE else result
+    return result.load() if result.nbytes <= MOST_BYTES_IN_MEMORY else result
 
 
 def save(dataset: xr.Dataset, path: str | os.PathLike, *, overwrite: bool = False) -> None:

@@ -106,22 +106,39 @@ def clear(path: Path) -> None:
         in_transit.unlink(missing_ok=True)
 
 
-def install(path: Path, build: Callable[[Path], None]) -> None:
-    """Replace the store with the group that `build(folder)` writes. Call it inside `writing`."""
-    staging, in_transit = path / WORK / "new", path / WORK / _IN_TRANSIT
+@contextmanager
+def _staged(path: Path, build: Callable[[Path], None]) -> Iterator[Path]:
+    staging = path / WORK / "new"
     with explaining_failed_writes(path):
         shutil.rmtree(staging, ignore_errors=True)
         try:
             build(staging)
-            names = _arrays_named_in(staging / ROOT)
-            replaced = _arrays_named_in(path / ROOT) + _arrays_named_in(in_transit)
-            for name in names:
-                if (path / name).exists() and name not in replaced:
-                    raise PopjaxError(f"{path / name} is in the way of the result. Move it.")
-            clear(path)
-            os.replace(staging / ROOT, in_transit)
-            for name in names:
-                os.replace(staging / name, path / name)
-            os.replace(in_transit, path / ROOT)
+            yield staging
         finally:
             shutil.rmtree(staging, ignore_errors=True)
+
+
+def install(path: Path, build: Callable[[Path], None]) -> None:
+    """Replace the store with the group that `build(folder)` writes. Call it inside `writing`."""
+    in_transit = path / WORK / _IN_TRANSIT
+    with _staged(path, build) as staging:
+        names = _arrays_named_in(staging / ROOT)
+        replaced = _arrays_named_in(path / ROOT) + _arrays_named_in(in_transit)
+        for name in names:
+            if (path / name).exists() and name not in replaced:
+                raise PopjaxError(f"{path / name} is in the way of the result. Move it.")
+        clear(path)
+        os.replace(staging / ROOT, in_transit)
+        for name in names:
+            os.replace(staging / name, path / name)
+        os.replace(in_transit, path / ROOT)
+
+
+def mend(path: Path, build: Callable[[Path], None]) -> None:
+    """Restore those of the arrays' files from `build(folder)` that a crash lost or damaged."""
+    with _staged(path, build) as staging:
+        for good in staging.glob("*/*"):
+            stored = path / good.relative_to(staging)
+            if not stored.exists() or stored.read_bytes() != good.read_bytes():
+                stored.parent.mkdir(exist_ok=True)
+                os.replace(good, stored)

@@ -2,13 +2,11 @@
 
 import json
 import math
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from popjax.core.errors import PopjaxError
 from popjax.core.status import Status
@@ -19,7 +17,6 @@ ROOT = "zarr.json"
 VERSION, ORDER, SWEEP = "popjax_format_version", "popjax_variables", "popjax_sweep"
 #: The most that a chunk holds, over all of its variables, unless one cell alone is larger.
 CHUNK_BYTES = 2**23
-COMPRESSION: dict[str, Any] = {"level": 1, "checksum": True}
 
 # None of these can run code, as a codec that unpickles would.
 _CODECS = {"bytes", "vlen-utf8", "zstd"}
@@ -42,7 +39,7 @@ def read_root(file: Path) -> dict[str, Any] | None:
         return root if VERSION in root["attributes"] else None
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return None
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError):  # not JSON, or not a group's
         return None
 
 
@@ -87,70 +84,3 @@ def block_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
         count = max(-(-length // fitting), 1)
         block.append(max(-(-length // count), 1))
     return tuple(block)
-
-
-def _blocks(shape: tuple[int, ...], block: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
-    for index in np.ndindex(*(-(-n // size) for n, size in zip(shape, block, strict=True))):
-        yield tuple(slice(i * size, (i + 1) * size) for i, size in zip(index, block, strict=True))
-
-
-def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    try:
-        return json.loads(json.dumps(dict(attrs), default=lambda value: value.tolist()))
-    except (AttributeError, TypeError):
-        raise PopjaxError(
-            f"The attributes {dict(attrs)!r:.200} cannot be stored. Keep to strings, numbers and "
-            "lists of them."
-        ) from None
-
-
-def write_group(
-    folder: Path, dataset: xr.Dataset, streamed: Mapping[str, tuple[int, ...]] | None = None
-) -> None:
-    """Write `dataset` into the new `folder`, but leave the variables in `streamed` empty.
-
-    `streamed` gives the chunk shape of each of those.
-    """
-    import zarr
-
-    streamed = streamed or {}
-    for name in dataset.variables:
-        if not is_plain_name(name):
-            raise PopjaxError(
-                f"A variable called {name!r} cannot be stored. Give it a name that holds no slash "
-                "and does not start with '.' or '__'."
-            )
-    attrs = {**dataset.attrs, VERSION: FORMAT_VERSION, ORDER: list(dataset.variables)}
-    # This is how xarray knows a coordinate that is not a dimension.
-    if extra := [str(name) for name in dataset.coords if name not in dataset.dims]:
-        attrs["coordinates"] = " ".join(extra)
-    group = zarr.create_group(folder, zarr_format=3, attributes=_plain(attrs))
-    for name, variable in dataset.variables.items():
-        if (folder / str(name)).exists():
-            raise PopjaxError(
-                f"This file system cannot tell {name!r} from another variable whose name differs "
-                "only in case. Rename one of them."
-            )
-        text = variable.dtype.kind in "UOT"
-        chunks = streamed.get(str(name)) or block_shape(
-            variable.shape, CHUNK_BYTES // variable.dtype.itemsize
-        )
-        array = group.create_array(
-            str(name),
-            shape=variable.shape,
-            dtype=str if text else variable.dtype,
-            chunks=chunks,
-            fill_value="" if text else unfinished_value(str(name), variable.dtype),
-            compressors=zarr.codecs.ZstdCodec(**COMPRESSION),
-            dimension_names=[str(dim) for dim in variable.dims],
-            attributes=_plain(variable.attrs),
-            config={"write_empty_chunks": True},
-        )
-        if name not in streamed:
-            for block in _blocks(variable.shape, chunks):
-                values = variable[block].values
-                array[block] = values.astype(str) if text else values
-    with warnings.catch_warnings():
-        # xarray looks for it first, although the Zarr specification does not yet include it.
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        zarr.consolidate_metadata(folder, zarr_format=3)

@@ -1,0 +1,237 @@
+"""Runs a sweep's tiles on Dask distributed, which does all of the scheduling and retrying.
+
+Workers get the kernel as a `jax.export` program, never as Python. So a model that exists only in a
+notebook reaches them whole, with the constants that it captured, and cannot be out of date there.
+Results come back to the calling process, so workers need no shared file system.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import threading
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from popjax.core.errors import PopjaxError
+from popjax.core.precision import precision
+from popjax.engine.devices import Hardware, hardware, local_devices, worker_devices
+from popjax.engine.grid import Grid
+from popjax.engine.job import Job
+from popjax.engine.kernel import compile_for, shared_arguments
+from popjax.engine.runner import (
+    Receiver,
+    Tuning,
+    choose_tile,
+    halved,
+    is_out_of_memory,
+    run_span,
+    say_moved_to_host,
+)
+
+# About a second on one core, beside which the scheduler's millisecond for a task is small.
+_OPERATIONS_PER_TASK = 1e10
+_BYTES_PER_TASK = 2**23
+_TASKS_IN_FLIGHT_PER_THREAD = 3
+_LEAST_TASKS_PER_THREAD = 8
+_MOST_PROGRAMS_KEPT = 16
+
+
+def check_client(client: Any, tuning: Tuning) -> None:
+    """Refuse a `client` that is not Dask's, or options that cannot apply to one."""
+    if client is None:
+        return
+    if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
+        raise PopjaxError(
+            f"`client` must be a dask.distributed.Client, not {client!r:.60}. Make one with "
+            "Client(address), after installing the extra popjax[cluster]."
+        )
+    if tuning.devices is not None or tuning.threads is not None:
+        raise PopjaxError(
+            "`devices` and `threads` describe this machine, so they cannot go with a cluster. "
+            "Set them where the workers are started."
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """All that a worker needs to compute any tile."""
+
+    name: str
+    serialised: bytes
+    platform: str
+    tile: int
+    dtype: np.dtype
+    numbers: list[Any]
+    grid: Grid
+
+
+_executables: OrderedDict[tuple[str, Any], Callable[..., Any]] = OrderedDict()
+_compiling = threading.Lock()
+_turn = itertools.count()
+
+
+def _worker_hardware(dtype: np.dtype, platform: str | None) -> Hardware:
+    return hardware(worker_devices(local_devices(dtype, platform)))
+
+
+def _held(program: _Program) -> _Program:
+    return program
+
+
+def _executable(program: _Program, device: Any) -> Callable[..., Any]:
+    from jax import export
+
+    with _compiling:
+        if (program.name, device) not in _executables:
+            exported = export.deserialize(bytearray(program.serialised))
+            specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in exported.in_avals]
+            compiled = compile_for(device, exported.call, specs, program.dtype)
+            placed = jax.device_put(program.numbers, device)
+            _executables[program.name, device] = functools.partial(compiled, *placed)
+            if len(_executables) > _MOST_PROGRAMS_KEPT:
+                _executables.popitem(last=False)
+        return _executables[program.name, device]
+
+
+def _compute(program: _Program, spans: list[range]) -> list[list[np.ndarray]]:
+    """A task: the outputs for each of `spans`."""
+    devices = local_devices(wanted=program.platform)
+    with precision(program.dtype):
+        executable = _executable(program, devices[next(_turn) % len(devices)])
+        return [
+            run_span(executable, program.tile, span, program.grid.arguments, program.dtype)
+            for span in spans
+        ]
+
+
+@contextlib.contextmanager
+def _explaining_failures() -> Iterator[None]:
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    try:
+        yield
+    except KilledWorker as error:
+        raise PopjaxError(
+            "Worker after worker died on the same cells, most likely for lack of memory. Give "
+            "the workers more, or pass a smaller `tile`."
+        ) from error
+    except (CancelledError, CommClosedError) as error:
+        raise PopjaxError(
+            "The cluster went away during the sweep. Start it again and repeat the call; with a "
+            "store, what was finished is kept."
+        ) from error
+    except ModuleNotFoundError as error:
+        raise PopjaxError(
+            f"A worker cannot import {error.name}. Install popjax[cluster] where the workers run."
+        ) from error
+
+
+class ClusterRunner:
+    """A `Runner` on the workers of a Dask `client`, which must all have one kind of device."""
+
+    def __init__(self, client: Any, job: Job, tuning: Tuning) -> None:
+        self._client, self._job, self._unroll = client, job, tuning.unroll
+        machine = self._ask_a_worker(None)
+        if machine.platform == "tpu" and not job.kernel.lowers_for(machine.platform):
+            say_moved_to_host(machine.platform)
+            machine = self._ask_a_worker("cpu")
+        self._platform, self.device = machine.platform, machine.name
+        # The tile that a local sweep would choose, so that the two agree to the last bit.
+        machine = machine._replace(workers=len(worker_devices()))
+        preferred = job.model._cells_per_tile()
+        self.tile = tuning.tile or choose_tile(job.kernel, job.grid.size, machine, preferred)
+        self._program: Any = None
+
+    def _ask_a_worker(self, platform: str | None) -> Hardware:
+        """This waits for as long as the first worker stays in the cluster's queue."""
+        with _explaining_failures():
+            task = self._client.submit(_worker_hardware, self._job.dtype, platform, pure=False)
+            return task.result()
+
+    def prepare(self) -> None:
+        job = self._job
+        try:
+            exported = job.kernel.exported(self.tile, self._platform, self._unroll)
+        except (NotImplementedError, ValueError) as error:
+            raise PopjaxError(
+                "This sweep cannot be sent to a cluster, because it calls back into Python, as "
+                "jax.pure_callback, jax.debug.print and equinox.error_if do, or into a custom "
+                f"kernel. Write that part with jax.numpy. JAX said: {error!s:.200}"
+            ) from error
+        program = _Program(
+            uuid.uuid4().hex,
+            bytes(exported.serialize()),
+            self._platform,
+            self.tile,
+            job.dtype,
+            shared_arguments(job.shared, job.dtype),
+            job.grid,
+        )
+        # The scheduler can make a task's result again, where scattered data dies with its worker.
+        self._program = self._client.submit(_held, program, key=f"popjax-program-{program.name}")
+
+    def _tiles_per_task(self, threads: int) -> int:
+        kernel = self._job.kernel
+        cells = min(
+            _OPERATIONS_PER_TASK / max(kernel.footprint.operations, 1),
+            _BYTES_PER_TASK / kernel.cell_bytes,
+            self._job.grid.size / (_LEAST_TASKS_PER_THREAD * threads),
+        )
+        return max(int(cells) // self.tile, 1)
+
+    def run(self, spans: Iterable[range], receive: Receiver) -> None:
+        from distributed import as_completed
+
+        client, queue = self._client, iter(spans)
+        running: dict[Any, tuple[list[range], int]] = {}
+        finished = as_completed(loop=client.loop)
+
+        def submit(batch: list[range]) -> None:
+            key = f"popjax-tiles-{uuid.uuid4().hex}"
+            future = client.submit(_compute, self._program, batch, key=key)
+            running[future] = batch, self.tile
+            finished.add(future)
+
+        def top_up() -> None:
+            # Only a window of tasks exists at a time. It widens as workers join.
+            threads = max(sum(client.nthreads().values()), 1)
+            while len(running) < _TASKS_IN_FLIGHT_PER_THREAD * threads:
+                if not (batch := list(itertools.islice(queue, self._tiles_per_task(threads)))):
+                    return
+                submit(batch)
+
+        def collect(future: Any) -> None:
+            batch, tile = running.pop(future)
+            try:
+                results = future.result()
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
+                if tile == self.tile:
+                    self.tile = halved(tile, error)
+                    self.prepare()
+                submit(batch)
+            else:
+                for span, outputs in zip(batch, results, strict=True):
+                    receive(span, outputs)
+            future.release()
+
+        try:
+            with _explaining_failures():
+                top_up()
+                for futures in finished.batches():
+                    for future in futures:
+                        collect(future)
+                    top_up()
+        finally:
+            for future in running:
+                future.release()
