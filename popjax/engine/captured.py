@@ -49,7 +49,7 @@ def captured_values(root: Any) -> Hashable:
         if isinstance(node, types.FunctionType):
             return of_function(node)
         if isinstance(node, type):
-            own = [base for base in node.__mro__ if not base.__module__.startswith(_OURS)]
+            own = [base for base in node.__mro__ if base.__module__.split(".")[0] not in _OURS]
             members = [
                 v for b in own for k, v in vars(b).items() if k == "__call__" or k[:2] != "__"
             ]
@@ -89,7 +89,7 @@ def captured_values(root: Any) -> Hashable:
     return of_code(root)
 
 
-_OURS = ("popjax.", "equinox", "builtins", "abc", "typing", "numpy", "jax", "pandas", "xarray")
+_OURS = ("popjax", "equinox", "builtins", "abc", "typing", "numpy", "jax", "pandas", "xarray")
 
 
 def _is_equinox(node: Any) -> bool:

@@ -36,6 +36,11 @@ def fingerprint(kernel: Kernel, shared: Any) -> str:
     return _Walk().digest([equations, shared_arguments(shared, kernel.dtype), hidden]).hex()
 
 
+def source_fingerprint(root: Any) -> str:
+    """The digest of the user's own bytecode in `root`, for work that is not one kernel."""
+    return _Walk().digest(captured_values(root)).hex()
+
+
 def _hash(*parts: bytes) -> bytes:
     digest = hashlib.sha256()
     for part in parts:

@@ -165,7 +165,7 @@ class LocalRunner:
 
         # Dealing the first tiles out gives work to a device that is slow to start, too.
         first = list(itertools.islice(queue, len(self._workers)))
-        with ThreadPoolExecutor(len(self._workers)) as pool:
+        with ThreadPoolExecutor(len(self._workers), "popjax-tiles") as pool:
             try:
                 tasks = [
                     pool.submit(work, *pair) for pair in zip(self._workers, first, strict=False)

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import xarray as xr
 
 from popjax.core.checks import checked_model
-from popjax.core.errors import warn
 from popjax.core.measure import Results, Settled
 from popjax.core.model import Model
 from popjax.core.precision import precision
-from popjax.core.status import Status
-from popjax.core.stepping import as_duration, count_steps
+from popjax.core.status import Status, warn_of_failure
+from popjax.core.stepping import as_duration, count_steps, observable_shapes
 from popjax.engine.job import make_job
 from popjax.engine.runner import Tuning
 from popjax.measures.orbit import Orbit
@@ -43,7 +42,7 @@ def simulate(
         model: The model.
         duration: Model time to run for.
         initial: Starting values, by observable.
-        dtype: "float64", the default, or "float32".
+        dtype: "float64" or "float32". The default is float64, except on a TPU.
         every: Model time between records; by default every step is kept.
         observables: The observables and profiles to record; by default every observable.
 
@@ -51,16 +50,15 @@ def simulate(
         Each observable over `time`, and `status`. A run that fails also gives a warning.
     """
     span = as_duration("duration", duration, positive=True)
-    measure = Simulation(0, duration, every=every, observables=observables)  # type: ignore[arg-type]
+    if every is not None:
+        span = as_duration("every", every, positive=True)
     with precision():
-        model = checked_model(model, initial)._spanning(every or span)
+        model = checked_model(model, initial)._spanning(span)
+        if observables is None and (profiles := model._simulated_profiles()):
+            observables = (*observable_shapes(model), *profiles)
+    measure = Simulation(0, duration, every=every, observables=observables)  # type: ignore[arg-type]
     job = make_job(model, {}, measure, None, dtype)
     job.check_fits("Shorten the run, or keep fewer records with `every`.")
     result = job.compute(job.runner(Tuning(tile=1)), False, "simulation")
-    if status := Status(int(result["status"])):
-        warn(
-            f"The simulation of {type(model).__name__} ended with status "
-            f"{status.name.lower().replace('_', '-')!r}, so its later values cannot be trusted. "
-            "Check the parameters and the initial state, or shorten the run."
-        )
+    warn_of_failure(model, Status(int(result["status"])))
     return result

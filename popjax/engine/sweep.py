@@ -22,6 +22,7 @@ def sweep(
     store: str | os.PathLike | None = None,
     progress: bool | None = None,
     *,
+    overwrite: bool = False,
     client: Any = None,
     devices: Any = None,
     tile: int | None = None,
@@ -42,6 +43,7 @@ def sweep(
         store: A folder to stream the result to, as Zarr. The same call then resumes there,
             computing only what is missing; any other sweep is refused.
         progress: Whether to show a progress bar; by default only on long work.
+        overwrite: Whether to start afresh if `store` already holds a result.
         client: A `dask.distributed.Client`, whose workers then do the computing.
         devices: JAX devices, or a platform such as "cpu"; by default every local device.
         tile: How many cells run in one call; by default chosen from the size of the state and
@@ -61,7 +63,7 @@ def sweep(
         return job.runner(tuning) if client is None else ClusterRunner(client, job, tuning)
 
     if store is not None:
-        return stream(job, store, runner, tuning, progress)
+        return stream(job, store, runner, tuning, progress, overwrite)
     job.check_fits(
         "Stream it to disk with store='result.zarr', use a coarser grid, or record less in "
         "each cell."

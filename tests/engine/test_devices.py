@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import popjax as pj
+from popjax.core.precision import _say_default_is_float32
 from popjax.engine import devices, runner
 from popjax.engine.footprint import Footprint, cells_per_tile, inner_jaxprs
 from popjax.engine.job import make_job
@@ -62,13 +63,24 @@ def tpu(monkeypatch):
         "local_devices",
         lambda backend=None: real(backend=backend) if backend else [Accelerator()],
     )
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     runner.say_moved_to_host.cache_clear()
+    _say_default_is_float32.cache_clear()
+
+
+def test_a_tpu_defaults_to_float32_and_says_so_once(tpu):
+    with pytest.warns(pj.PopjaxWarning, match="float32 by default") as said:
+        results = [pj.sweep(*ARGUMENTS, devices="cpu") for _ in range(2)]
+    assert len(said) == 1
+    assert results[1].N.dtype == results[1].precision == "float32"
 
 
 def test_float64_moves_from_a_tpu_to_the_host(tpu):
     result = pj.sweep(*ARGUMENTS, dtype="float64")
     assert result.device == "cpu"
     assert result.N.dtype == np.float64
+    with pj.precision("float64"):
+        assert jax.config.jax_default_device.platform == "cpu"
 
 
 def test_eigenvalues_move_from_a_tpu_to_the_host(tpu):

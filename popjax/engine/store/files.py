@@ -11,7 +11,7 @@ import xarray as xr
 from popjax.core.errors import PopjaxError
 from popjax.engine.store.arrays import write_group
 from popjax.engine.store.folder import as_path, install, writing
-from popjax.engine.store.layout import ORDER, ROOT, SWEEP, VERSION, array_metadata, read_root
+from popjax.engine.store.layout import CALL, ORDER, ROOT, SWEEP, VERSION, array_metadata, read_root
 
 MOST_BYTES_IN_MEMORY = 2**27
 
@@ -45,7 +45,8 @@ def load(path: str | os.PathLike) -> xr.Dataset:
 
 def result_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """A store's attributes, less those that describe the store itself."""
-    return {k: v for k, v in attrs.items() if k not in (VERSION, ORDER, SWEEP, "coordinates")}
+    own = VERSION, ORDER, SWEEP, CALL, "coordinates"
+    return {key: value for key, value in attrs.items() if key not in own}
 
 
 def _opened(folder: Path, order: list[str]) -> xr.Dataset:
@@ -90,8 +91,7 @@ def save(dataset: xr.Dataset, path: str | os.PathLike, *, overwrite: bool = Fals
         )
     folder = as_path(path)
     # A copy of a sweep that was opened without `load` may have been changed: it cannot be resumed.
-    dataset = dataset.copy()
-    dataset.attrs.pop(SWEEP, None)
+    dataset = dataset.drop_attrs(deep=False).assign_attrs(result_attrs(dataset.attrs))
     with writing(folder):
         if read_root(folder / ROOT) and not overwrite:
             raise PopjaxError(

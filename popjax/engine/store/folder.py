@@ -44,7 +44,8 @@ def explaining_failed_writes(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _check_is_ours(path: Path) -> None:
+def check_is_ours(path: Path) -> None:
+    """Refuse `path` unless it is a popjax store, an empty folder or nothing yet."""
     if not path.exists() or read_root(path / ROOT):
         return
     if path.is_dir():
@@ -59,15 +60,16 @@ def _check_is_ours(path: Path) -> None:
 
 
 @contextmanager
-def locked(lock_file: Path, path: Path) -> Iterator[None]:
-    """Be the only writer of `path`. The system frees the lock if the process is killed."""
+def writing(path: Path) -> Iterator[None]:
+    """Be the only writer of the store. The system frees the lock if the process is killed."""
     import filelock
 
     with ExitStack() as stack:
         with explaining_failed_writes(path):
-            lock_file.parent.mkdir(parents=True, exist_ok=True)
+            check_is_ours(path)
+            (path / WORK).mkdir(parents=True, exist_ok=True)
             try:
-                stack.enter_context(filelock.FileLock(lock_file, timeout=0))
+                stack.enter_context(filelock.FileLock(path / WORK / "lock", timeout=0))
             except filelock.Timeout:
                 raise PopjaxError(
                     f"{path} is locked: another writer is using it. Wait for that one to finish, "
@@ -78,21 +80,12 @@ def locked(lock_file: Path, path: Path) -> Iterator[None]:
         yield
 
 
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Hold `path`, which must be a popjax store, an empty folder or nothing yet."""
-    with explaining_failed_writes(path):
-        _check_is_ours(path)
-    with locked(path / WORK / "lock", path):
-        yield
-
-
 def _arrays_named_in(file: Path) -> list[str]:
     root = read_root(file)
     return list(filter(is_plain_name, root["attributes"].get(ORDER, ()))) if root else []
 
 
-def clear(path: Path) -> None:
+def _clear(path: Path) -> None:
     """Remove the store's arrays and metadata, and nothing else. Call it inside `writing`."""
     in_transit = path / WORK / _IN_TRANSIT
     with explaining_failed_writes(path):
@@ -127,11 +120,20 @@ def install(path: Path, build: Callable[[Path], None]) -> None:
         for name in names:
             if (path / name).exists() and name not in replaced:
                 raise PopjaxError(f"{path / name} is in the way of the result. Move it.")
-        clear(path)
+        _clear(path)
         os.replace(staging / ROOT, in_transit)
         for name in names:
             os.replace(staging / name, path / name)
         os.replace(in_transit, path / ROOT)
+
+
+def remove(path: Path) -> None:
+    """Remove a store, and its folder too unless that holds something else."""
+    with writing(path):
+        _clear(path)
+    shutil.rmtree(path / WORK)
+    if not path.is_symlink() and not any(path.iterdir()):
+        path.rmdir()
 
 
 def mend(path: Path, build: Callable[[Path], None]) -> None:

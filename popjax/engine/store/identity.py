@@ -23,7 +23,7 @@ class DifferentResultError(PopjaxError):
 
     def __init__(self, path: Path, differences: list[str]) -> None:
         self.reason = f"{path} holds a different result: {listed(differences)}."
-        super().__init__(f"{self.reason} Name another store, or delete this one to start afresh.")
+        super().__init__(f"{self.reason} Name another store, or pass overwrite=True.")
 
 
 def listed(differences: list[str]) -> str:

@@ -14,7 +14,9 @@ from popjax.core.status import Status
 FORMAT_VERSION = 1
 ROOT = "zarr.json"
 #: The attributes that describe the store itself, as against the result in it.
-VERSION, ORDER, SWEEP = "popjax_format_version", "popjax_variables", "popjax_sweep"
+VERSION, ORDER = "popjax_format_version", "popjax_variables"
+#: And those that say what made the result: a streamed sweep, or another driver in a study.
+SWEEP, CALL = "popjax_sweep", "popjax_call"
 #: The most that a chunk holds, over all of its variables, unless one cell alone is larger.
 CHUNK_BYTES = 2**23
 

@@ -40,11 +40,12 @@ def stream(
     make_runner: Callable[[Tuning], Runner],
     tuning: Tuning,
     progress: bool | None,
+    overwrite: bool,
 ) -> xr.Dataset:
     """The result of `job`, once `store` holds all of it."""
     path, asked = as_path(store).absolute(), identity(job)
     with writing(path):
-        if root := read_root(path / ROOT):
+        if not overwrite and (root := read_root(path / ROOT)):
             block, first = _check_is_same(job, asked, root, path)
             writer, result = _writer_and_result(job, path, block, first["device"])
             mend(path, lambda new: write_group(new, result, writer.chunks))
