@@ -15,7 +15,7 @@ _LIVE_ARRAYS = 8
 # No array of a tile, its results included, may hold more numbers than this.
 _LARGEST_TILE_ARRAY = 2**22
 # Padding a small sweep to a full tile is worth this much work, since it saves a compilation.
-_CHEAP_OPERATIONS = 2e9
+_CHEAP_OPERATIONS = 5e8
 _ASSUMED_WHILE_PASSES = 50
 
 
