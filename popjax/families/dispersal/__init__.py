@@ -1,0 +1,1 @@
+"""Populations that grow locally and disperse in one or two dimensions."""

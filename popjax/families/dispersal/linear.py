@@ -1,0 +1,132 @@
+"""Linear theory of a rare population: its spreading speed and the least patch that holds it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from popjax.core.precision import real
+from popjax.core.status import Status, status_if
+
+#: Cells across half a patch.
+PATCH_CELLS = 64
+
+_SQUARINGS = 40
+_BISECTIONS = 44
+
+
+class Theory(NamedTuple):
+    """What linear theory says of an invasion."""
+
+    speed: Array  # NaN where there is none
+    grows: Array  # whether a rare population does
+    fat: Array  # whether some kernel lacks a moment-generating function
+
+
+def _rescaled(matrix: Array) -> tuple[Array, Array]:
+    """`matrix` over its size, and the log of that. The size cancels, so it has no derivative."""
+    size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(matrix).max(), jnp.finfo(real()).tiny))
+    return matrix / size, jnp.log(size)
+
+
+def log_growth(matrices: Array) -> Array:
+    """The log of the spectral radius of the product of `matrices`, per matrix.
+
+    Repeated squaring needs no `eig`, and unlike power iteration it serves imprimitive matrices.
+    """
+    if matrices.shape[-1] == 1:
+        return jnp.log(jnp.maximum(jnp.abs(matrices), jnp.finfo(real()).tiny)).mean()
+
+    def multiply(product: Array, matrix: Array) -> tuple[Array, Array]:
+        return _rescaled(jnp.matmul(matrix, product, precision="highest"))
+
+    product, logs = jax.lax.scan(multiply, jnp.eye(matrices.shape[-1], dtype=real()), matrices)
+    power, sizes = jax.lax.scan(lambda p, _: multiply(p, p), product, None, _SQUARINGS)
+    shares = 0.5 ** np.arange(1, _SQUARINGS + 1)
+    last = jnp.log(jnp.maximum(jnp.abs(power).sum(), jnp.finfo(real()).tiny))
+    return (logs.sum() + (sizes * shares).sum() + last * float(shares[-1])) / len(matrices)
+
+
+def _bisect(too_large: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
+    """Bracket the value at which `too_large` turns true, halving on a log scale."""
+
+    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
+        above = jax.lax.stop_gradient(too_large(middle))
+        return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
+
+    ends = tuple(jax.lax.stop_gradient(jnp.asarray(end, real())) for end in (low, high))
+    return jax.lax.fori_loop(0, _BISECTIONS, halve, ends)
+
+
+def least_speed(exponent: Callable[[Any, Array], Array], inputs: Any, width: Array) -> Array:
+    """The minimum over s of `exponent(inputs, s) / s`, for a convex exponent positive at 0."""
+    frozen, width = jax.lax.stop_gradient((inputs, width))
+
+    def slope(inputs: Any, tilt: Array) -> tuple[Array, Array]:
+        """The speed, and its derivative with respect to the log of the tilt."""
+        return jax.jvp(lambda s: exponent(inputs, s) / s, (tilt,), (tilt,))
+
+    def past_the_least(tilt: Array) -> Array:
+        speed, rise = slope(frozen, tilt)
+        return ~(jnp.isfinite(speed) & (rise < 0))
+
+    tilt = _bisect(past_the_least, 1e-5 / width, 1e3 / width)[0]
+    # The speed is stationary in the tilt, so first derivatives may hold the tilt fixed. The
+    # last term is zero, and supplies the part of second derivatives that comes from its moving.
+    step = float(jnp.finfo(real()).eps ** (1 / 3))
+    sides = tilt * np.exp([-step, step])
+    before, after = jax.vmap(lambda s: slope(frozen, s)[1])(sides)
+    curved = (before < 0) & (after > 0) & jnp.isfinite(after)
+    speed, rise = slope(inputs, tilt)
+    moved = jnp.where(curved, rise - jax.lax.stop_gradient(rise), 0)
+    return speed - moved**2 * step / jnp.where(curved, after - before, 1)
+
+
+def critical_length(
+    projection: Callable[[Any, Array], Array], inputs: Any, width: Array, grows: Array
+) -> tuple[Array, Array]:
+    """The length at which the spectral radius of `projection(inputs, length)` is 1, and a status."""
+    frozen, width = jax.lax.stop_gradient((inputs, width))
+
+    def deficit(length: Array) -> Array:
+        matrix = projection(frozen, length)
+        return jnp.eye(len(matrix), dtype=real()) - matrix
+
+    def persists(length: Array) -> Array:
+        # All descendants together are finite and positive only if the population dies out.
+        matrix = deficit(length)
+        return ~(jnp.linalg.solve(matrix, jnp.ones(len(matrix), real())) > 0).all()
+
+    shortest, longest = 1e-6 * width, 2 * PATCH_CELLS * width
+    low, high = _bisect(persists, shortest, longest)
+    always, never = high < shortest * 1.001, low > longest / 1.001
+
+    # Inverse iteration gives the leading eigenvectors, and they give the implicit derivative.
+    near = deficit(low * (1 - float(jnp.finfo(real()).eps) ** 0.5))
+    found = ~(always | never)
+    factors = jax.scipy.linalg.lu_factor(jnp.where(found, near, jnp.eye(len(near))))
+    right = left = jnp.ones(len(near), real())
+    for _ in range(3):
+        right, left = (
+            jax.scipy.linalg.lu_solve(factors, vector / jnp.abs(vector).max(), trans=trans)
+            for trans, vector in enumerate((right, left))
+        )
+
+    def radius(inputs: Any, length: Array) -> Array:
+        return (left[:, None] * projection(inputs, length) * right).sum() / (left * right).sum()
+
+    rise = jax.jvp(lambda length: radius(frozen, length), (low,), (jnp.ones_like(low),))[1]
+    change = radius(inputs, low)
+    length = low - (change - jax.lax.stop_gradient(change)) / jnp.where(found, rise, 1)
+    length = jnp.where(grows, jnp.where(always, 0, length), jnp.inf)
+    return length, status_if(grows & never, Status.STEP_TOO_COARSE)
+
+
+def within_patch(half: Array) -> Array:
+    """The moves among the cells of half a patch that is symmetric about its centre."""
+    cells = np.arange(PATCH_CELLS)
+    return half[np.abs(cells[:, None] - cells)] + half[cells[:, None] + cells + 1]

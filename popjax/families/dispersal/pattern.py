@@ -1,0 +1,61 @@
+"""Quantities that vary in space: a habitat, or a starting density."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from popjax.core.errors import PopjaxError
+from popjax.core.fields import Component, ParamInfo, as_parameter, option
+from popjax.core.precision import real
+from popjax.families.dispersal.layout import Axis
+
+
+class OfPosition(Component):
+    """A plain function, kept out of the leaves so that `jax.grad` accepts the model."""
+
+    function: Callable[..., Any] = option()
+
+    def __call__(self, *position: np.ndarray) -> Any:
+        return self.function(*position)
+
+
+def as_patterns(value: Any) -> Any:
+    """A number, array, function or module, or a dict of them, in the form that a model keeps."""
+    if isinstance(value, Mapping):
+        return {str(name): as_patterns(pattern) for name, pattern in value.items()}
+    if value is None or isinstance(value, eqx.Module):
+        return value
+    if callable(value):
+        return OfPosition(value)
+    return as_parameter(value * 1.0 if getattr(value, "dtype", None) == bool else value)
+
+
+def listed(patterns: Any) -> list[Any]:
+    """The patterns in what `as_patterns` returned."""
+    if patterns is None:
+        return []
+    return list(patterns.values()) if isinstance(patterns, Mapping) else [patterns]
+
+
+def evaluate(pattern: Any, axes: tuple[Axis, ...], what: str) -> Array:
+    """`pattern` at the centre of each cell."""
+    shape = tuple(axis.points for axis in axes)
+    if callable(pattern):
+        try:
+            pattern = pattern(*np.meshgrid(*[axis.centres for axis in axes], indexing="ij"))
+        except (TypeError, ValueError) as error:
+            raise PopjaxError(
+                f"The function for `{what}` failed on the arrays ({', '.join('xy'[: len(axes)])}): "
+                f"{error} Take one array for each dimension, and use `where` in place of `if`."
+            ) from error
+    ParamInfo(low=0).check(what, pattern)
+    if np.shape(pattern) not in ((), shape):
+        raise PopjaxError(
+            f"`{what}` has shape {np.shape(pattern)}, but the grid has shape {shape}. Give one "
+            "value for each cell, one number, or a function of position."
+        )
+    return jnp.broadcast_to(jnp.asarray(pattern, real()), shape)
