@@ -1,0 +1,3 @@
+from popjax.measures.demography import Demography
+
+__all__ = ["Demography"]

@@ -1,0 +1,3 @@
+from popjax.measures.sensitivity import Sensitivity
+
+__all__ = ["Sensitivity"]

@@ -1,0 +1,170 @@
+"""The matrix that a model follows while its population is rare."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.linear import eigenvalues
+from popjax.core.loop import loop
+from popjax.core.model import Model, State
+from popjax.core.precision import real
+from popjax.core.status import Status, first_failure, status_if
+from popjax.core.steady import depends_on
+from popjax.core.stepping import explaining, observe, start
+from popjax.measures.demography.perron import Square, without_rounding
+
+_MOST_CLASSES = 2048
+_SETTLING_STEPS = 512
+_NEWTON_STEPS = 16
+
+
+def has_rates(model: Model) -> bool:
+    """Whether the model's matrix holds rates of change, as against the result of one step."""
+    return hasattr(model, "_vector_field")
+
+
+class Classes:
+    """A model's dynamical variables as one vector in its own order: the population, then the rest.
+
+    The rest is the environment, such as a resource or a resident competitor.
+    """
+
+    def __init__(self, model: Model, population: tuple[str, ...] | None) -> None:
+        self.model, self.first = model, start(model)
+        paths, self.structure = jax.tree.flatten_with_path(self.first)
+        self.leaves = [leaf for _, leaf in paths]
+        self.names = [jax.tree_util.keystr(p, simple=True, separator=".") or "N" for p, _ in paths]
+        moving = [i for i, flag in enumerate(jax.tree.leaves(model._perturbed(self.first))) if flag]
+        if isinstance(written := model.initial_state(), Mapping):
+            moving.sort(key=lambda i: list(written).index(paths[i][0][0].key))
+        for name in population or ():
+            check_choice("variable", name, [self.names[i] for i in moving], type(model).__name__)
+        self.counted = [
+            i for i in moving if (self.names[i] in population if population else self._counts(i))
+        ]
+        self.order = self.counted + [i for i in moving if i not in self.counted]
+        self.size = sum(self.leaves[i].size for i in self.counted)
+        if not self.size or self.vector(self.first).size > _MOST_CLASSES:
+            raise PopjaxError(
+                f"Demography needs 1 to {_MOST_CLASSES} real numbers in the state, with at least one "
+                f"of them in the population, which {type(model).__name__} does not have."
+            )
+
+    def _counts(self, index: int) -> bool:
+        if type(self.model).abundance is Model.abundance:
+            return True
+
+        def abundance(leaf: Array) -> Array:
+            leaves = [leaf if i == index else x for i, x in enumerate(self.leaves)]
+            return self.model.abundance(self.structure.unflatten(leaves))
+
+        return depends_on(abundance, self.leaves[index])
+
+    def vector(self, state: State) -> Array:
+        """The dynamical variables of `state`."""
+        leaves = jax.tree.leaves(state)
+        return jnp.concatenate([jnp.ravel(jnp.asarray(leaves[i], real())) for i in self.order])
+
+    def state(self, x: Array) -> State:
+        """The inverse of `vector`."""
+        leaves, used = list(self.leaves), 0
+        for i in self.order:
+            leaves[i] = x[used : used + leaves[i].size].reshape(leaves[i].shape)
+            used += leaves[i].size
+        return self.structure.unflatten(leaves)
+
+    def labels(self) -> list[str]:
+        """A name for each class of the population. The parameters must be concrete."""
+        names = [
+            self.names[i] + (str(list(index)) if index else "")
+            for i in self.counted
+            for index in np.ndindex(self.leaves[i].shape)
+        ]
+        if len(names) == len(self.counted):
+            return names
+        # An element of an array takes the name of an observable that reports just that element.
+        marks = np.random.RandomState(0).uniform(1, 2, self.vector(self.first).size).astype(real())
+        seen = jax.jit(lambda x: observe(self.model, self.state(x)))(marks)
+        known = {float(value): name for name, value in seen.items() if not value.ndim}
+        return [known.get(float(mark), name) for mark, name in zip(marks, names, strict=False)]
+
+    def stepped(self, model: Model, x: Array, t: Any) -> Array:
+        """`x` one step on."""
+        with explaining(model, "step", self.first):
+            return self.vector(model.step(self.state(x), jnp.asarray(t)))
+
+    def change(self, model: Any, x: Array, t: Any) -> Array:
+        """The function that is linearised: the rates if the model has them, or else the step."""
+        if has_rates(model):
+            return self.vector(model._vector_field(self.state(x), t))
+        return self.stepped(model, x, t)
+
+
+def environment(classes: Classes, t: Any) -> tuple[Array, Array]:
+    """Where the environment comes to rest without the population, and a status."""
+    model, n = classes.model, classes.size
+    first = classes.vector(classes.first)[n:]
+    if not first.size:
+        return first, jnp.int8(Status.OK)
+
+    def alone(z: Array) -> Array:
+        return jnp.concatenate([jnp.zeros(n, real()), z])
+
+    def residual(z: Array) -> Array:
+        return classes.change(model, alone(z), t)[n:] - (0 if has_rates(model) else z)
+
+    def correction(z: Array) -> Array:
+        # A resource that is not renewed rests anywhere, so the Jacobian may be singular.
+        return jnp.linalg.pinv(jax.lax.stop_gradient(jax.jacfwd(residual)(z))) @ residual(z)
+
+    z = loop(lambda z, _: classes.stepped(model, alone(z), t)[n:], first, 0, _SETTLING_STEPS)
+    z = loop(lambda z, _: z - correction(z), z, 0, _NEWTON_STEPS)
+
+    slack = jnp.finfo(real()).eps ** 0.5
+    jacobian, size = jax.jacfwd(residual)(z), jnp.abs(z) + slack * jnp.abs(first)
+    at_rest = jnp.abs(residual(z)) <= slack * (jnp.abs(jacobian) @ size)
+    modes = eigenvalues(jacobian)
+    growth = modes.real if has_rates(model) else jnp.abs(1 + modes) - 1
+    settled = at_rest.all() & (growth <= slack * jnp.abs(modes).max()).all()
+    return z, status_if(~settled, Status.NOT_CONVERGED)
+
+
+def linearised(classes: Classes, model: Model, surroundings: Array, t: Any) -> tuple[Square, Array]:
+    """The matrix of `model` in the limit of low density, and whether there is such a limit."""
+    n = classes.size
+    # Just above zero, where jnp.maximum(N, 0) has its full slope and N / N has a value.
+    rare, negligible, scarce = (
+        (1e-100, 1e-50, 1e-9) if real() == np.float64 else (1e-17, 1e-11, 1e-4)
+    )
+
+    def change(x: Array) -> Array:
+        return classes.change(model, x, t)[:n]
+
+    def at(population: Array) -> Array:
+        return jnp.concatenate([population.astype(real()), surroundings])
+
+    point = at(jnp.full(n, rare))
+    whole = jax.jacfwd(change)(point)
+    whole = without_rounding(whole, jnp.abs(whole) < negligible)
+    matrix = whole[:, :n]
+
+    usual = jnp.abs(classes.vector(classes.first)[:n]).max()
+    uneven = np.linspace(4, 1, n)
+    others = jnp.stack([at(jnp.asarray(rare * uneven)), at(scarce * usual * uneven + rare)])
+    mixed, denser = jnp.abs(jax.vmap(jax.jacfwd(change))(others)[..., :n] - matrix)
+    size = jnp.abs(matrix).max()
+    signed = matrix * ~np.eye(n, dtype=bool) if has_rates(model) else matrix
+    sound = [
+        jnp.abs(change(point)) < negligible,  # nothing comes from nothing
+        whole[:, n:] == 0,  # nor from the environment
+        mixed <= jnp.finfo(real()).eps ** 0.5 * size + negligible,  # no dependence on frequency
+        denser <= 0.5 * size + 1e-3,  # no formula that rounds to nothing at `rare`
+        signed >= -16 * jnp.finfo(real()).eps * size,
+    ]
+    failures = (status_if(~check.all(), Status.INVALID_PARAMETERS) for check in sound)
+    return matrix, first_failure(*failures)

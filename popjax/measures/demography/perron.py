@@ -1,0 +1,112 @@
+"""The dominant eigenvalue of a matrix with no negative entry off its diagonal.
+
+All eigenvalues are computed, because power iteration never settles on an imprimitive matrix. They
+are taken from the irreducible blocks, in each of which the dominant one is simple, so that a
+defective matrix loses no digits.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from popjax.core.linear import eigenvalues
+
+Square = Float[Array, "n n"]
+
+_BALANCING_SWEEPS = 12
+
+
+class Perron(NamedTuple):
+    """The rightmost eigenvalue, its eigenvectors with sum 1, and the other eigenvalues.
+
+    Where the root is not simple it has no derivative, and the vectors are those reached in the long
+    run from equal numbers in every class. In `others` a NaN takes the place of the root.
+    """
+
+    root: Float[Array, ""]
+    right: Float[Array, " n"]
+    left: Float[Array, " n"]
+    simple: Bool[Array, ""]
+    others: Complex[Array, " n"]
+
+
+def leads_to(matrix: Square) -> Bool[Array, "n n"]:
+    """Entry [i, j] is whether class j contributes, in any number of steps, to class i."""
+    linked = (matrix != 0) | np.eye(len(matrix), dtype=bool)
+    for _ in range((len(matrix) - 1).bit_length()):
+        paths = linked.astype(np.float32)
+        linked = paths @ paths > 0
+    return linked
+
+
+def perron(matrix: Square) -> Perron:
+    """The dominant eigenvalue and its vectors, differentiable to any order."""
+    linked = leads_to(matrix)
+    values = eigenvalues(_balanced(jnp.where(linked & linked.T, jax.lax.stop_gradient(matrix), 0)))
+    index = jnp.argmax(values.real)
+    others = jnp.where(jnp.arange(len(matrix)) == index, jnp.nan, values)
+    scale = jnp.abs(values).max()
+    rounding = 256 * jnp.finfo(matrix.dtype).eps * jnp.where(scale > 0, scale, 1)
+    simple = ~(jnp.abs(others - values[index]) <= rounding).any()
+    root = _eigenvalue(matrix, values[index].real, simple)
+    near = root + jnp.where(simple, 0, 4 * rounding)
+    right, left = (_null_vector(a, near, np.ones(len(a))) for a in (matrix, matrix.T))
+    return Perron(root, _non_negative(right), _non_negative(left), simple, others)
+
+
+def runner_up(matrix: Square, others: Complex[Array, " n"], heights: Array) -> Complex[Array, ""]:
+    """The one of `others` with the greatest height, with its derivative where it is simple."""
+    value = others[jnp.nanargmax(heights)]
+    close = jnp.finfo(matrix.dtype).eps ** 0.4 * jnp.abs(value)
+    simple = ((jnp.abs(others - value) <= close).sum() == 1) & (value != 0)
+    return _eigenvalue(matrix.astype(value.dtype), value, simple)
+
+
+def without_rounding(x: Array, rounding: Array) -> Array:
+    """`x` with zeros where it is mere `rounding`, but with all of its derivatives."""
+    return x - jax.lax.stop_gradient(jnp.where(rounding, x, 0))
+
+
+def _non_negative(vector: Array) -> Array:
+    return without_rounding(vector, vector < 0)
+
+
+def _balanced(matrix: Square) -> Square:
+    """A similar matrix whose rows and columns are of like size, as fecundities of 1e6 need."""
+
+    def sweep(_: Array, matrix: Square) -> Square:
+        off = jnp.abs(matrix) * ~np.eye(len(matrix), dtype=bool)
+        rows, columns = off.sum(axis=1), off.sum(axis=0)
+        factor = jnp.where(rows * columns > 0, jnp.sqrt(jnp.sqrt(rows / columns)), 1)
+        return matrix * (factor / factor[:, None])
+
+    # Larger matrices go to a library, which balances them itself.
+    return jax.lax.fori_loop(0, _BALANCING_SWEEPS, sweep, matrix) if len(matrix) <= 3 else matrix
+
+
+def _null_vector(matrix: Array, value: Array, border: np.ndarray) -> Array:
+    """The x with border . x = 1 that `matrix - value` takes to a multiple of `border`."""
+    n = len(matrix)
+    size = jax.lax.stop_gradient(jnp.abs(matrix).max())
+    shifted = (matrix - value * jnp.eye(n, dtype=matrix.dtype)) / jnp.where(size > 0, size, 1)
+    edge = jnp.asarray(border, matrix.dtype)
+    bordered = jnp.block([[shifted, edge[:, None]], [edge, jnp.zeros(1, matrix.dtype)]])
+    return jnp.linalg.solve(bordered, np.eye(n + 1, dtype=matrix.dtype)[n])[:n]
+
+
+@jax.custom_jvp
+def _eigenvalue(matrix: Array, value: Array, simple: Array) -> Array:
+    """`value`, an eigenvalue of `matrix`, with its derivatives: NaN unless it is `simple`."""
+    return value
+
+
+@_eigenvalue.defjvp
+def _eigenvalue_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    matrix, value, simple = primals[0], _eigenvalue(*primals), primals[2]
+    border = np.random.RandomState(0).uniform(0.5, 1.5, len(matrix))
+    right, left = (_null_vector(a, value, border) for a in (matrix, matrix.T))
+    slopes = jnp.where(simple, jnp.outer(left, right) / (left * right).sum(), jnp.nan)
+    return value, (slopes * tangents[0]).sum()
