@@ -1,0 +1,1 @@
+"""Populations structured by continuous age: McKendrick's equation with feedback."""

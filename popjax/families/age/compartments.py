@@ -1,0 +1,249 @@
+"""Three ways to hold the individuals of one stage, which give the same numbers.
+
+A cohort is all who entered the stage during one step, so it moves up exactly one place a step.
+A stage whose length is no whole number of steps ends inside a cohort, of which only a share
+counts. Cohorts are stored whole, as if the stage went on, and that share is applied on reading.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from popjax.core.precision import real
+from popjax.families.age.rates import Stage
+
+FEWEST_STEPS_IN_A_STAGE = 3
+_CERTAIN_DEATH = 50.0
+
+Held = dict[str, Any]
+
+
+class Thinning(NamedTuple):
+    """What one step of mortality leaves. It is exact for constant rates and a steady inflow."""
+
+    hazard: Array
+    staying: Array
+    entering: Array  # of those who enter during the step
+    leaving: Array  # of those due to leave during it
+
+
+def thinning(mortality: Any, dt: float) -> Thinning:
+    """The survival over a step of `dt`."""
+    hazard = jnp.minimum(mortality * dt, _CERTAIN_DEATH)
+    half = jnp.exp(-hazard / 2)
+    staying, square, small = half * half, hazard * hazard, hazard < 1
+    # (1 - exp(-x)) / x, by the series of sinh(x/2) / (x/2) where that would lose digits.
+    series = 1 + square * (1 / 24 + square * (1 / 1920 + square * (1 / 322560 + square / 92897280)))
+    entering = jnp.where(small, half * series, 1 - staying) / jnp.where(small, 1, hazard)
+    return Thinning(hazard, staying, entering, staying / entering)
+
+
+class Compartment(abc.ABC):
+    """The individuals of `stage`, in `size` cohorts. Their numbers are passed around as `held`."""
+
+    def __init__(self, stage: Stage, size: int, oldest: float) -> None:
+        self.stage, self.size, self.dt = stage, size, stage.model.dt
+        if stage.length is None:
+            self.last_age = jnp.maximum(oldest, stage.start + self.dt)
+            return
+        # Rates are read a sixth of a step inside each end, which cancels the error of summing them.
+        self.last_age = stage.start + stage.length - self.dt / 6
+        steps = jnp.asarray(stage.length / self.dt, real())
+        self.whole = jnp.clip(jnp.round(steps).astype(jnp.int32), FEWEST_STEPS_IN_A_STAGE, size - 2)
+        # On the grid, minimum and maximum tie, and JAX then averages the slopes on the two sides.
+        # That makes the derivative by a stage age central, so rounding must not break the tie.
+        part = steps - self.whole
+        rounding = jnp.abs(part) < 4 * jnp.finfo(real()).eps * (steps + stage.start / self.dt)
+        self.part = part - jax.lax.stop_gradient(jnp.where(rounding, part, 0))
+
+    def fits(self) -> Array | bool:
+        """Whether the stage is neither too short for the step nor too long for its cohorts."""
+        return self.stage.length is None or jnp.abs(self.part) <= 0.5
+
+    def inside(self) -> Any:
+        """The share of each cohort that is still in the stage."""
+        if self.stage.length is None:
+            return np.ones(self.size)
+        return jnp.minimum(jnp.maximum(self.whole - jnp.arange(self.size) + self.part, 0), 1)
+
+    def _ending(self) -> tuple[Any, Array, Array]:
+        """`inside` for the cohorts `whole - 2` to `whole`."""
+        return 1, jnp.minimum(1 + self.part, 1), jnp.maximum(self.part, 0)
+
+    def _due(self, ending: Any) -> Array:
+        """How many of those three cohorts reach the end of the stage in the next step."""
+        _, second, third = self._ending()
+        return ending[0] * (1 - second) + ending[1] * (second - third) + ending[2] * third
+
+    def ages(self) -> Array:
+        """The mean age of each entry of `counts`."""
+        return jnp.asarray(self.stage.start + self.dt / 2, real())
+
+    def ages_in_step(self) -> Array:
+        """The ages at which to read mortality."""
+        return self.ages()
+
+    @abc.abstractmethod
+    def load(self, cohorts: Array) -> Held:
+        """Hold `cohorts`, youngest first. In the last stage the last one has no upper age."""
+
+    @abc.abstractmethod
+    def cohorts(self, held: Held) -> Array:
+        """The inverse of `load`."""
+
+    @abc.abstractmethod
+    def counts(self, held: Held) -> Array:
+        """The individuals in the stage: by cohort if rates depend on age, otherwise their total."""
+
+    @abc.abstractmethod
+    def leaving(self, held: Held, thinned: Thinning) -> Array:
+        """How many reach the next stage during the step."""
+
+    @abc.abstractmethod
+    def advance(self, held: Held, thinned: Thinning, arriving: Array) -> Held:
+        """The stage one step on."""
+
+    def counts_after(self, held: Held, thinned: Thinning, arriving: Array) -> Array:
+        """`counts` one step on."""
+        return self.counts(self.advance(held, thinned, arriving))
+
+
+class Cohorts(Compartment):
+    """The general solver: every cohort has its own rates."""
+
+    def ages(self) -> Array:
+        middles = jnp.arange(self.size) + self.inside() / 2
+        return jnp.minimum(self.stage.start + middles * self.dt, self.last_age)
+
+    def ages_in_step(self) -> Array:
+        """Of those who enter, and then of each cohort."""
+        steps = np.maximum(np.arange(self.size + 1), 1 / 6)
+        return jnp.minimum(self.stage.start + steps * self.dt, self.last_age)
+
+    def load(self, cohorts: Array) -> Held:
+        return {"cohorts": cohorts}
+
+    def cohorts(self, held: Held) -> Array:
+        return held["cohorts"]
+
+    def counts(self, held: Held) -> Array:
+        return held["cohorts"] * self.inside()
+
+    def _by_cohort(self, factor: Array) -> Array:
+        return factor[1:] if factor.ndim else factor
+
+    def leaving(self, held: Held, thinned: Thinning) -> Array:
+        survivors = held["cohorts"] * self._by_cohort(thinned.leaving)
+        return self._due(jax.lax.dynamic_slice_in_dim(survivors, self.whole - 2, 3))
+
+    def advance(self, held: Held, thinned: Thinning, arriving: Array) -> Held:
+        aged = held["cohorts"] * self._by_cohort(thinned.staying)
+        entered = arriving * jnp.ravel(thinned.entering)[:1]
+        last = aged[-2:-1] + aged[-1:] if self.stage.length is None else aged[-2:-1]
+        return {"cohorts": jnp.concatenate([entered, aged[:-2], last])}
+
+
+class _Ring(NamedTuple):
+    """For each of the latest steps, how many entered and the hazard; newest at `head`."""
+
+    entered: Array
+    hazards: Array
+    head: Array
+
+    @staticmethod
+    def of(cohorts: Array) -> "_Ring":
+        return _Ring(cohorts, jnp.zeros_like(cohorts), jnp.int32(0))
+
+    def pushed(self, entered: Array, hazard: Array) -> "_Ring":
+        head = jnp.where(self.head == 0, len(self.entered), self.head) - 1
+        return _Ring(self.entered.at[head].set(entered), self.hazards.at[head].set(hazard), head)
+
+    def back(self, steps: Array) -> tuple[Array, Array]:
+        place = (self.head + steps) % len(self.entered)
+        return self.entered[place], self.hazards[place]
+
+    def cohorts(self) -> Array:
+        entered, hazards = self.back(jnp.arange(len(self.entered)))
+        return entered * jnp.exp(hazards - jnp.cumsum(hazards))
+
+
+class History(Compartment):
+    """A stage in which all share their rates, at a cost per step that ignores its length.
+
+    All cohorts but the last three are one running total, beside a running total of their hazard.
+    Both are replaced, once in each passage through the stage, by sums begun afresh that involve
+    no subtraction. So rounding cannot build up, and a perturbation of a total leaves no trace.
+    """
+
+    def load(self, cohorts: Array) -> Held:
+        zero = jnp.zeros((), real())
+        return {
+            "ring": _Ring.of(cohorts),
+            "young": jnp.where(jnp.arange(self.size) < self.whole - 2, cohorts, 0).sum(),
+            "ending": tuple(cohorts[self.whole - back] for back in (2, 1, 0)),
+            "hazard": zero,
+            "fresh": (zero, zero),
+            "clock": jnp.int32(0),
+        }
+
+    def cohorts(self, held: Held) -> Array:
+        return held["ring"].cohorts()
+
+    def counts(self, held: Held) -> Array:
+        shares = zip(self._ending(), held["ending"], strict=True)
+        return sum((share * cohort for share, cohort in shares), held["young"])
+
+    def leaving(self, held: Held, thinned: Thinning) -> Array:
+        return self._due(held["ending"]) * thinned.leaving
+
+    def counts_after(self, held: Held, thinned: Thinning, arriving: Array) -> Array:
+        _, second, third = self._ending()
+        staying = held["young"] + second * held["ending"][0] + third * held["ending"][1]
+        return staying * thinned.staying + arriving * thinned.entering
+
+    def advance(self, held: Held, thinned: Thinning, arriving: Array) -> Held:
+        entered, staying = arriving * thinned.entering, thinned.staying
+        # Reading only after writing lets XLA update the ring in place.
+        ring = held["ring"].pushed(entered, thinned.hazard)
+        entered_then, hazard_then = ring.back(self.whole - 2)
+        fresh = held["fresh"][0] * staying + entered, held["fresh"][1] + thinned.hazard
+        renewed = held["clock"] + 1 >= self.whole - 2
+        hazard = jnp.where(renewed, fresh[1], held["hazard"] + thinned.hazard - hazard_then)
+        emerging = entered_then * jnp.exp(-hazard)
+        young = jnp.where(renewed, fresh[0], held["young"] * staying + entered - emerging)
+        return {
+            "ring": ring,
+            "young": jnp.where(young < 0, 0, young),
+            "ending": (emerging, held["ending"][0] * staying, held["ending"][1] * staying),
+            "hazard": hazard,
+            "fresh": tuple(jnp.where(renewed, 0, total) for total in fresh),
+            "clock": jnp.where(renewed, 0, held["clock"] + 1),
+        }
+
+
+class Pool(Compartment):
+    """A last stage in which all share their rates. Its ages are recorded only for plots."""
+
+    def load(self, cohorts: Array) -> Held:
+        return {"total": cohorts.sum(), "record": _Ring.of(cohorts[:-1])}
+
+    def cohorts(self, held: Held) -> Array:
+        recorded = held["record"].cohorts()
+        return jnp.append(recorded, jnp.maximum(held["total"] - recorded.sum(), 0))
+
+    def counts(self, held: Held) -> Array:
+        return held["total"]
+
+    def leaving(self, held: Held, thinned: Thinning) -> Array:
+        return jnp.zeros((), real())
+
+    def advance(self, held: Held, thinned: Thinning, arriving: Array) -> Held:
+        entered = arriving * thinned.entering
+        return {
+            "total": held["total"] * thinned.staying + entered,
+            "record": held["record"].pushed(entered, thinned.hazard),
+        }

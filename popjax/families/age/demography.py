@@ -1,0 +1,120 @@
+"""Lotka's theory of a sparse population: its growth, stable ages and reproductive value."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from popjax.core.implicit import frozen, implicit_root
+from popjax.core.labels import Labels
+from popjax.core.precision import real
+from popjax.core.status import Status, first_failure, status_if
+from popjax.families.age.life_table import BIRTHS, immortal, life_table, lifetime, mean_decay
+from popjax.families.age.rates import Totals, stages_of
+from popjax.families.age.renewal import lotka_root, table_status
+
+if TYPE_CHECKING:
+    from popjax.families.age.family import AgeStructured
+
+_INTERVALS_SHOWN = 384
+_SLICES_IN_AN_INTERVAL = 8
+
+
+def sparse_totals(model: "AgeStructured") -> Totals:
+    """Totals too small to matter; not 0, so that their ratios are still numbers."""
+    return dict.fromkeys(model._grid.totals, jnp.asarray(immortal() ** 2, real()))
+
+
+class Slices(NamedTuple):
+    """What one individual alive at the start of each slice of age does within it."""
+
+    passed: Array
+    lived: Array
+    births: Array
+    births_by_age: Array  # the sum of the ages at which they occur
+
+
+def slices(model: "AgeStructured", edges: np.ndarray, growth: Any = 0.0) -> Slices:
+    """A sparse population between consecutive `edges`, discounted by exp(-growth age).
+
+    A slice holds what happens on reaching its upper edge. It is exact for rates that ignore age,
+    and otherwise second order in the width.
+    """
+    totals, t, edges = sparse_totals(model), jnp.zeros(()), jnp.asarray(edges, real())
+    passed = jnp.ones(len(edges) - 1, real())
+    lived = births = births_by_age = jnp.zeros_like(passed)
+    for index, stage in enumerate(stages_of(model)):
+        if index:
+            entry = stage.entry(t, totals)
+            reached = (edges[:-1] < stage.start) & (stage.start <= edges[1:])
+            born = jnp.where(reached, passed * entry.births, 0)
+            births, births_by_age = births + born, births_by_age + born * stage.start
+            passed *= jnp.where(reached, entry.survival, 1)
+        end = jnp.inf if stage.length is None else stage.start + stage.length
+        inside = jnp.clip(edges, stage.start, end)
+        widths, middles = jnp.diff(inside), (inside[1:] + inside[:-1]) / 2
+        ages = jnp.minimum(middles, jnp.maximum(model._grid.oldest, stage.start + model.dt))
+        ages = ages if stage.length is None else middles
+        hazards = (stage.mortality(ages, t, totals) + growth) * widths
+        present = passed * widths * mean_decay(hazards)
+        born = present * stage.fertility(ages, t, totals)
+        lived, births, births_by_age = (
+            lived + present,
+            births + born,
+            births_by_age + born * middles,
+        )
+        passed *= jnp.exp(-hazards)
+    return Slices(passed, lived, births, births_by_age)
+
+
+def _offspring(model: "AgeStructured", growth: Any) -> Array:
+    return lifetime(life_table(model, sparse_totals(model)), growth).sums[BIRTHS]
+
+
+def demography(model: "AgeStructured") -> tuple[dict[str, Array], Labels]:
+    """What `Demography` reports."""
+    totals = sparse_totals(model)
+    spans = life_table(model, totals)
+    tail = spans[-1].rates
+    fertile_for_ever = (tail.weights[BIRTHS] > 0) & (lifetime(spans).reaching[-1] > 0)
+    pole = frozen(jnp.where(fertile_for_ever, -tail.mortality, -jnp.inf))
+    fixed = frozen(model)
+    first = jnp.maximum(0, pole + 1 / model._grid.oldest)
+    root = lotka_root(lambda r: _offspring(fixed, r), first, pole)
+    r = implicit_root(lambda model, r: _offspring(model, r[0])[None] - 1, model, root[None])[0]
+
+    r0 = jnp.where(pole == 0, jnp.inf, _offspring(model, 0.0))
+    # ln R0 / r is the mean over (0, r) of the mothers' age, so its midpoint serves near r = 0.
+    mothers = -jax.jvp(lambda r: jnp.log(_offspring(model, r)), (r / 2,), (jnp.ones_like(r),))[1]
+    level = jnp.abs(jnp.log(r0)) < jnp.finfo(real()).eps ** (1 / 3)
+    generation = jnp.where(level, mothers, jnp.log(r0) / jnp.where(level, 1, r))
+
+    ages = np.linspace(0, model._grid.oldest, _INTERVALS_SHOWN * _SLICES_IN_AN_INTERVAL + 1)
+    cut = slices(model, ages, r)
+    sums = lifetime(spans, r).sums
+    alive = jnp.append(1, jnp.cumprod(cut.passed)) * spans[0].entry.survival
+    structure = alive / sum(sums[name] for name in model.stages())
+
+    def earlier(value: Array, piece: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (piece[0] + piece[1] * value,) * 2
+
+    oldest = tail.transform(r)[1][BIRTHS]
+    value = jnp.append(
+        jax.lax.scan(earlier, oldest, (cut.births, cut.passed), reverse=True)[1], oldest
+    )
+    shown = slice(None, None, _SLICES_IN_AN_INTERVAL)
+    results = {
+        "growth_rate": r,
+        "R0": r0,
+        "generation_time": generation,
+        "stable_structure": structure[shown],
+        "reproductive_value": value[shown] / value[0],
+        "status": first_failure(
+            table_status(fixed, totals, jnp.nan_to_num(root)),
+            status_if(jnp.isnan(root), Status.NOT_CONVERGED),
+        ),
+    }
+    dims = dict.fromkeys(("stable_structure", "reproductive_value"), ("age",))
+    return results, Labels(dims, {"age": ages[shown]})

@@ -1,0 +1,122 @@
+"""Between the state and the age distribution: starting it, rescaling it and showing it."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from popjax.core.errors import check_choice
+from popjax.core.model import State
+from popjax.core.precision import real
+from popjax.core.status import Status
+from popjax.families.age.compartments import Compartment, thinning
+from popjax.families.age.rates import Totals
+from popjax.families.age.solver import compartments, counts_of, totals_of
+
+if TYPE_CHECKING:
+    from popjax.families.age.family import AgeStructured
+
+_SAMPLES_IN_A_COHORT = 8
+_OLD_AGES = np.geomspace(1, 64, 2049)
+
+
+def initial_state(model: "AgeStructured") -> State:
+    """The model's own start: its initial density if it has one, otherwise its initial totals."""
+    parts, from_density = compartments(model), model._grid.from_density
+    cohorts = [_sampled(part) if from_density else jnp.zeros(part.size, real()) for part in parts]
+    state = {
+        "stages": tuple(part.load(x) for part, x in zip(parts, cohorts, strict=True)),
+        "time": jnp.zeros((), real()),
+        "status": jnp.int8(Status.OK),
+    }
+    return state if from_density else with_totals(model, state, model.initial_totals())
+
+
+def _sampled(part: Compartment) -> Array:
+    """The cohorts of the initial density.
+
+    It is sampled at fixed ages, and the samples are shared out among cohorts that move with the
+    stage. Derivatives by stage ages then hold even where the density jumps.
+    """
+    stage, count = part.stage, _SAMPLES_IN_A_COHORT
+    width = part.dt / count
+    first = jnp.floor(stage.start / width)
+    ages = jnp.maximum(
+        (first + 0.5 + np.arange(part.size * count + 1)) * width, stage.start + width / 4
+    )
+    if stage.length is not None:
+        ages = jnp.minimum(ages, stage.start + stage.length - width / 4)
+    samples = jnp.broadcast_to(stage.initial_density(ages), ages.shape) * width
+    shift = stage.start / width - first
+    cohorts = ((1 - shift) * samples[:-1] + shift * samples[1:]).reshape(-1, count).sum(axis=1)
+    if stage.length is not None:
+        return cohorts
+    edges = _OLD_AGES * part.size * part.dt
+    beyond = jnp.diff(jnp.maximum(edges, stage.start + part.size * part.dt))
+    density = stage.initial_density(jnp.asarray((edges[1:] + edges[:-1]) / 2, real()))
+    return cohorts.at[-1].add(jnp.sum(density * beyond))
+
+
+def with_totals(model: "AgeStructured", state: State, values: Mapping[str, Any]) -> State:
+    """`state` with stages scaled to the totals in `values`.
+
+    A weighted total scales, all alike, the stages that are not named. Only the first is used.
+    """
+    parts, t = compartments(model), state["time"]
+    held = dict(zip(model.stages(), state["stages"], strict=True))
+    totals = totals_of(parts, counts_of(parts, state), t)
+    for name in values:
+        check_choice("total", name, totals, type(model).__name__)
+    for part in parts:
+        if (name := part.stage.name) in values:
+            cohorts = part.cohorts(held[name])
+            empty = ~(jnp.sum(cohorts * part.inside()) > 0)
+            cohorts = jnp.where(empty, _even_spread(part, t, {**totals, **values}), cohorts)
+            held[name] = part.load(cohorts / jnp.sum(cohorts * part.inside()) * values[name])
+
+    weighted = next((name for name in totals if name in values and name not in held), None)
+    if weighted is not None:
+        fixed, free = jnp.zeros(()), jnp.zeros(())
+        for part in parts:
+            name = part.stage.name
+            share = jnp.sum(part.stage.weights(part.ages(), t)[weighted] * part.counts(held[name]))
+            fixed, free = (fixed + share, free) if name in values else (fixed, free + share)
+        factor = (values[weighted] - fixed) / jnp.where(free == 0, 1, free)
+        factor = jnp.where(free == 0, 1, jnp.where(factor < 0, 0, factor))
+        for part in parts:
+            if (name := part.stage.name) not in values:
+                held[name] = part.load(part.cohorts(held[name]) * factor)
+    return state | {"stages": tuple(held.values())}
+
+
+def _even_spread(part: Compartment, t: Array, totals: Totals) -> Array:
+    """Equal cohorts or, in the last stage, those that a steady inflow leaves."""
+    if part.stage.length is not None:
+        return jnp.ones(part.size, real())
+    mortality = part.stage.mortality(part.ages_in_step(), t, totals)
+    hazards = jnp.broadcast_to(thinning(mortality, part.dt).hazard, part.size + 1)[1:]
+    cohorts = jnp.exp(hazards - jnp.cumsum(hazards))
+    return cohorts.at[-1].divide(-jnp.expm1(-jnp.maximum(hazards[-1], 1e-3 / part.size)))
+
+
+def profile_ages(model: "AgeStructured") -> np.ndarray:
+    """The middles of the age classes, each one step wide, in which `density` is reported."""
+    return (np.arange(model._grid.cohorts(-1, model.dt) - 1) + 0.5) * model.dt
+
+
+def density(model: "AgeStructured", state: State) -> Array:
+    """Individuals per unit of age, at `profile_ages`."""
+    classes = np.arange(len(profile_ages(model)))
+    counts = jnp.zeros(len(classes), real())
+    for part, held in zip(compartments(model), state["stages"], strict=True):
+        cohorts, inside = part.cohorts(held)[:-1], part.inside()[:-1]
+        # A cohort straddles two classes unless its stage begins on the grid.
+        offset = part.stage.start / part.dt
+        first = jnp.floor(offset + 1e-6).astype(jnp.int32)
+        lower = jnp.minimum(inside, 1 - jnp.maximum(offset - first, 0))
+        shared = jnp.append(cohorts * lower, 0) + jnp.append(0, cohorts * (inside - lower))
+        place = classes - first
+        counts += jnp.where((place >= 0) & (place < len(shared)), shared[place], 0)
+    return counts / model.dt

@@ -1,0 +1,249 @@
+"""`AgeStructured`, the base class of McKendrick models."""
+
+import abc
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from fractions import Fraction
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from popjax.core.errors import PopjaxError
+from popjax.core.fields import Component, ParamInfo, as_parameter, is_traced, option
+from popjax.core.labels import Labels
+from popjax.core.model import Model, State
+from popjax.core.paths import set_parameters, with_fields
+from popjax.core.status import is_float
+from popjax.core.stepping import as_duration
+from popjax.families.age import distribution, solver
+from popjax.families.age.compartments import FEWEST_STEPS_IN_A_STAGE
+from popjax.families.age.demography import demography
+from popjax.families.age.grid import Grid, Needs, needs, on_host, sized, structure
+from popjax.families.age.probe import Probe
+from popjax.families.age.rates import Totals, stages_of
+from popjax.families.age.steady import AgeSteady
+
+_MOST_COHORTS = 2**20
+_MOST_PATHS_CROSSED = 3
+
+
+class AgeStructured(Model):
+    """A population structured by continuous age. Define `mortality` and `fertility`.
+
+        dn/dt + dn/da = -mortality(a, t, totals) n,    n(0, t) = integral of fertility n da
+
+    `totals` holds the number in each of `stages` and each total of `weights`; these are also the
+    observables. The age distribution is the profile `density`. A rate may be one number, an array
+    shaped like `age`, or a dict of those by stage, in which a stage that is left out has 0. Stages
+    whose rates do not use `age` take a fast path. The solver is second order in `dt`.
+
+    Args:
+        dt: The step. By default a power of two that resolves the model's own time scales.
+        max_age: The age beyond which rates stay as they are, and up to which `density` is kept.
+            Nobody dies of reaching it. By default, where rates stop changing or all have died.
+        density: The initial density, a function of age, in place of the model's own start.
+        fast_path: False follows every cohort, even where rates do not use `age`.
+    """
+
+    dt: float = option(None, kw_only=True)  # type: ignore[assignment]
+    max_age: float | None = option(None, kw_only=True, repr=False)
+    density: Callable[[Array], Any] | None = option(None, kw_only=True, repr=False)
+    fast_path: bool = option(True, kw_only=True, repr=False)
+    _grid: Grid = option(None, init=False, repr=False)
+
+    _continuous: ClassVar[bool] = True
+    _initial_bounds: ClassVar[ParamInfo] = ParamInfo(low=0)
+
+    def stages(self) -> dict[str, Any]:
+        """The age at which each stage begins, from 0 upwards. The last stage has no end.
+
+        Rates may jump only at these ages. A name that starts with `_` is not an observable.
+        """
+        return {"N": 0.0}
+
+    @abc.abstractmethod
+    def mortality(self, age: Array, t: Array, totals: Totals) -> Any:
+        """Deaths per individual and unit of time."""
+
+    @abc.abstractmethod
+    def fertility(self, age: Array, t: Array, totals: Totals) -> Any:
+        """Births per individual and unit of time."""
+
+    def weights(self, age: Array, t: Array) -> dict[str, Any]:
+        """Further totals, each with the weight of an individual: `{"biomass": age**3}`."""
+        return {}
+
+    def entry_births(self, t: Array, totals: Totals) -> dict[str, Any]:
+        """The offspring that an individual has at the moment of reaching each stage."""
+        return {}
+
+    def entry_survival(self, t: Array, totals: Totals) -> dict[str, Any]:
+        """The share that survives the moment of reaching each stage; 1 if it is left out."""
+        return {}
+
+    def initial_density(self, age: Array) -> Any:
+        """Individuals per unit of age at time 0, or None to start from `initial_totals`."""
+        return None
+
+    def initial_totals(self) -> dict[str, Any]:
+        """The number in each stage at time 0: by default one individual, in the last stage.
+
+        Their ages are spread evenly or, in the last stage, in proportion to survival.
+        """
+        return {list(self.stages())[-1]: 1.0}
+
+    def __check_init__(self) -> None:
+        Component.__check_init__(self)  # the bounds come first: they make the plainer message
+        owner = type(self).__name__
+        for name in ("dt", "max_age"):
+            if getattr(self, name) is not None:
+                as_duration(f"{owner}'s {name}", getattr(self, name), positive=True)
+        if not (self.density is None or callable(self.density)):
+            raise PopjaxError(f"density must be a function of age, not {self.density!r}.")
+        if self._grid is None:
+            # Fields are converted only after __post_init__, so the grid has to be chosen here.
+            known = self._with_known_numbers()
+            with on_host():
+                blank = with_fields(known, _grid=structure(known))
+            fitted = blank._sized([blank._checked_needs()])
+            vars(self).update(_grid=fitted._grid, dt=fitted.dt)
+        elif not is_traced(self):
+            self._checked_needs()
+
+    def _with_known_numbers(self) -> Self:
+        """This model, with defaults in place of the numbers that are being traced."""
+        known: dict[str, Any] = {}
+        for field in dataclasses.fields(self):
+            if is_traced(getattr(self, field.name)):
+                factory = field.default_factory
+                default = factory() if callable(factory) else field.default
+                if default is dataclasses.MISSING or (default is None and field.name != "initial"):
+                    raise PopjaxError(
+                        f"{type(self).__name__} cannot choose its step while {field.name} is being "
+                        "traced. Build the model outside jit, grad or vmap, and inside call "
+                        f"model.replace({field.name}=...)."
+                    )
+                known[field.name] = as_parameter(default)
+        return with_fields(self, **known)
+
+    def _checked_needs(self) -> Needs:
+        owner = type(self).__name__
+        with on_host():
+            probe = Probe(self)
+            probe.check()
+            needed = needs(probe)
+        if self.max_age is not None and self.max_age <= probe.starts[-1]:
+            raise PopjaxError(
+                f"max_age = {self.max_age:g} comes before the last stage of {owner}, which begins "
+                f"at {probe.starts[-1]:g}. Give a greater age."
+            )
+        for stage in probe.stages[:-1]:
+            longest = stage.length / FEWEST_STEPS_IN_A_STAGE
+            if not self._grid.own_step and self.dt > longest * (1 + 1e-9):
+                raise PopjaxError(
+                    f"dt = {self.dt:g} is too coarse for the stage {stage.name!r} of {owner}, which "
+                    f"lasts {stage.length:g}. Give dt at most {longest:.4g}, or leave it out."
+                )
+        return needed
+
+    def _sized(self, cases: list[Needs]) -> Self:
+        grid, dt = sized(self._grid, self.dt, cases)
+        if (cohorts := (sum(grid.room) + grid.oldest) / dt) > _MOST_COHORTS:
+            raise PopjaxError(
+                f"{type(self).__name__} would need {cohorts:.3g} cohorts to reach age "
+                f"{grid.oldest:g} in steps of {dt:g}. Give a smaller max_age or a larger dt, or "
+                "lengthen the shortest stage."
+            )
+        return with_fields(self, _grid=grid, dt=float(dt))
+
+    def replace(self, changes: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
+        model = super().replace(changes, **named)
+        if is_traced(model):
+            return model
+        blank = dataclasses.replace(model._grid, room=(), oldest=0.0)
+        model = with_fields(model, _grid=blank, dt=None if blank.own_step else model.dt)
+        return model._sized([model._checked_needs()])
+
+    def _covering(self, ranges: Mapping[str, tuple[float, float]], horizon: float | None) -> Self:
+        ends = {path: [x for x in pair if math.isfinite(x)] for path, pair in ranges.items()}
+        corners = [{path: end} for path in ends for end in ends[path]]
+        if 1 < len(ends) <= _MOST_PATHS_CROSSED:
+            corners += [
+                dict(zip(ends, row, strict=True)) for row in itertools.product(*ends.values())
+            ]
+        own = self._checked_needs()
+        cases = [own]
+        for corner in corners:
+            with on_host():
+                model = set_parameters(self, corner)
+                # The cells beside a corner that makes no model still need room for their stages.
+                lengths = np.nan_to_num([stage.length for stage in stages_of(model)[:-1]])
+                case = own._replace(lengths=lengths)
+                with suppress(PopjaxError):
+                    case = needs(Probe(model))
+            with suppress(PopjaxError):  # a corner too costly to serve gets a status
+                self._sized([*cases, case])
+                cases.append(case)
+        return self._sized(cases)
+
+    def _spanning(self, duration: float) -> Self:
+        steps = duration / self.dt
+        if not self._grid.own_step or math.isclose(steps, round(steps), rel_tol=1e-12):
+            return self
+        # A step that also divides one unit of time, if there is one that is not much shorter.
+        ratio = Fraction(duration).limit_denominator(math.ceil(4 / self.dt))
+        unit = 1 / ratio.denominator if math.isclose(ratio, duration, rel_tol=1e-13) else duration
+        return with_fields(self, dt=unit / math.ceil(unit / self.dt))
+
+    def initial_state(self) -> State:
+        return distribution.initial_state(self)
+
+    def step(self, state: State, t: Array) -> State:
+        return solver.step(self, state, t)
+
+    def observe(self, state: State) -> dict[str, Array]:
+        parts = solver.compartments(self)
+        totals = solver.totals_of(parts, solver.counts_of(parts, state), state["time"])
+        return {name: total for name, total in totals.items() if not name.startswith("_")}
+
+    def profiles(self, state: State) -> dict[str, Array]:
+        return {"density": distribution.density(self, state)}
+
+    def set_observables(self, state: State, values: Mapping[str, Any]) -> State:
+        return distribution.with_totals(self, state, values)
+
+    def abundance(self, state: State) -> Array:
+        counts = solver.counts_of(solver.compartments(self), state)
+        return sum(map(jnp.sum, counts), jnp.zeros(()))
+
+    def _status(self, state: State) -> Array:
+        return solver.status(self, state)
+
+    def _perturbed(self, state: State) -> Any:
+        flags = jax.tree.map(is_float, state) | {"time": False}
+        if "record" in (last := flags["stages"][-1]):
+            last["record"] = jax.tree.map(lambda _: False, last["record"])
+        return flags
+
+    def _steady(self) -> AgeSteady:
+        return AgeSteady(self)
+
+    def _demography(self) -> Any:
+        return demography(self)
+
+    def _labels(self) -> Labels:
+        return Labels(
+            dims={"density": ("age",)},
+            coords={"age": distribution.profile_ages(self)},
+            attrs={"density": {"long_name": "individuals per unit of age"}},
+        )
+
+    def _cells_per_tile(self) -> int | None:
+        # A step touches only a few numbers of each ring, however long it is.
+        return None if any(self._grid.by_age) else 128

@@ -1,0 +1,264 @@
+"""One newborn's life in a constant environment, and its response to perturbations exp(z t).
+
+A stage whose rates ignore age has closed forms. Any other is integrated by Gauss's rule on panels,
+far more accurately than the time step would allow.
+"""
+
+import functools
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from popjax.core.precision import real
+from popjax.families.age.rates import Entry, Stage, Totals, impossible, stages_of
+
+if TYPE_CHECKING:
+    from popjax.families.age.family import AgeStructured
+
+#: The key of fertility among the weights of the totals, which no total's name can be.
+BIRTHS = ""
+
+_NODES = 12
+_STEPS_IN_A_PANEL = 64
+_FEWEST_PANELS, _MOST_PANELS = 16, 512
+
+
+@functools.cache
+def _gauss() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """On [0, 1]: nodes, weights, integrals up to each node, and the last Legendre coefficients."""
+    legendre = np.polynomial.legendre
+    nodes, weights = legendre.leggauss(_NODES)
+    coefficients = np.linalg.inv(legendre.legvander(nodes, _NODES - 1))
+    integrals = legendre.legval(nodes, legendre.legint(coefficients, lbnd=-1)).T
+    return (nodes + 1) / 2, weights / 2, integrals / 2, coefficients[-2:]
+
+
+def _near_zero(x: Array) -> Array:
+    return x.real**2 + x.imag**2 < float(jnp.finfo(real()).eps) ** 0.25
+
+
+def mean_decay(x: Array, decayed: Array | None = None) -> Array:
+    """(1 - exp(-x)) / x, smooth through 0. `decayed` is exp(-x), if that is at hand."""
+    small = _near_zero(x)
+    near = jnp.where(small, x, 0)
+    series = 1 - near * (1 / 2 - near * (1 / 6 - near * (1 / 24 - near * (1 / 120 - near / 720))))
+    lost = 1 - (jnp.exp(-x) if decayed is None else decayed)
+    return jnp.where(small, series, lost / jnp.where(small, 1, x))
+
+
+class Response(NamedTuple):
+    """How a span of ages answers a unit more inflow, and extra mortality on a unit inflow.
+
+    Extra mortality comes in several age patterns, one for each total that feeds back.
+    """
+
+    passed: Array
+    passed_lost: list[Array]
+    sums: dict[str, Array]
+    sums_lost: dict[str, list[Array]]
+
+
+class Constant(NamedTuple):
+    """A span of ages with constant rates; its `length` is None if it has no end."""
+
+    length: Any
+    mortality: Array
+    weights: dict[str, Array]
+
+    def transform(self, growth: Any) -> tuple[Array, dict[str, Array]]:
+        """Per unit inflow, discounting by exp(-growth age): the outflow, and each weighted sum."""
+        rate = self.mortality + growth
+        if self.length is None:
+            passed, lived = jnp.zeros_like(rate), 1 / jnp.maximum(rate, immortal())
+        else:
+            passed = jnp.exp(-rate * self.length)
+            lived = self.length * mean_decay(rate * self.length, passed)
+        return passed, {name: weight * lived for name, weight in self.weights.items()}
+
+    def responder(self, patterns: list[Array]) -> Any:
+        """The `Response` as a function of z, for a span that ends."""
+        hazard = self.mortality * self.length
+        survival = jnp.exp(-hazard)
+        lived = mean_decay(hazard, survival)
+
+        def respond(z: Array) -> Response:
+            turn = z * self.length
+            delayed, both = jnp.exp(-turn), hazard + turn
+            exposed, present = mean_decay(turn, delayed), mean_decay(both, survival * delayed)
+            # The divided difference of mean_decay between hazard and both, in its safest form.
+            by_turn = turn.real**2 > both.real**2
+            divisor = jnp.where(by_turn, turn, both)
+            small = _near_zero(divisor)
+            missing = (lived - jnp.where(by_turn, present, survival * exposed)) / jnp.where(
+                small, 1, divisor
+            )
+            first, product = hazard + both, hazard * both
+            series = (
+                1 / 2
+                - first / 6
+                + (first**2 - product) / 24
+                - first * (first**2 - 2 * product) / 120
+            )
+            missing = jnp.where(small, series, missing) * self.length**2
+            return Response(
+                survival * delayed,
+                [pattern * survival * self.length * exposed for pattern in patterns],
+                {name: weight * self.length * present for name, weight in self.weights.items()},
+                {
+                    name: [weight * x * missing for x in patterns]
+                    for name, weight in self.weights.items()
+                },
+            )
+
+        return respond
+
+
+class Varying(NamedTuple):
+    """A span of ages with rates given at the Gauss nodes of panels, one panel to a row."""
+
+    widths: Array
+    mortality: Array
+    weights: dict[str, Array]
+
+    @property
+    def ages(self) -> Array:
+        """Of the nodes, from the start of the span."""
+        return (jnp.cumsum(self.widths) - self.widths)[:, None] + self.widths[:, None] * _gauss()[0]
+
+    def hazards(self) -> tuple[Array, Array]:
+        """Up to each node, and through the whole span."""
+        _, weights, integrals, _ = _gauss()
+        scaled = self.mortality * self.widths[:, None]
+        whole = scaled @ weights
+        return jnp.append(0, jnp.cumsum(whole)[:-1])[:, None] + scaled @ integrals.T, whole.sum()
+
+    def living(self, growth: Any = 0.0) -> Array:
+        """Per unit inflow, the discounted number that each node stands for."""
+        return jnp.exp(-self.hazards()[0] - growth * self.ages) * self.widths[:, None] * _gauss()[1]
+
+    def transform(self, growth: Any) -> tuple[Array, dict[str, Array]]:
+        """As `Constant.transform`."""
+        living = self.living(growth)
+        passed = jnp.exp(-self.hazards()[1] - growth * self.widths.sum())
+        return passed, {name: jnp.sum(weight * living) for name, weight in self.weights.items()}
+
+    def roughness(self, growth: Any) -> Array:
+        """The greatest share of a weighted sum that the panels barely resolve."""
+        _, weights, _, last = _gauss()
+        density = self.living(growth) / weights
+        shares = [
+            jnp.abs((weight * density) @ last.T).sum() / (jnp.abs(weight * density) @ weights).sum()
+            for weight in self.weights.values()
+        ]
+        return jnp.nan_to_num(jnp.array(shares)).max()
+
+    def responder(self, patterns: list[Array]) -> Any:
+        """The `Response` as a function of z."""
+        nodes, weights, integrals, _ = _gauss()
+        living, survival = self.living(), jnp.exp(-self.hazards()[1])
+        # The first column is the change of the inflow, and has no mortality of its own.
+        sources = jnp.stack([0 * living, *patterns], axis=1) * self.widths[:, None, None]
+
+        def respond(z: Array) -> Response:
+            within = z * self.widths[:, None, None] * nodes
+            raised = sources * jnp.exp(within)
+
+            def cross(change: Array, panel: tuple[Array, Array]) -> tuple[Array, Array]:
+                return (change + panel[0]) * panel[1], change
+
+            first = jnp.zeros(sources.shape[1], raised.dtype).at[0].set(1)
+            last, starts = jax.lax.scan(cross, first, (raised @ weights, jnp.exp(-z * self.widths)))
+            changes = (starts[..., None] + raised @ integrals.T) * jnp.exp(-within)
+            sums = {
+                name: ((w * living)[:, None] * changes).sum((0, 2))
+                for name, w in self.weights.items()
+            }
+            return Response(
+                survival * last[0],
+                list(survival * last[1:]),
+                {name: column[0] for name, column in sums.items()},
+                {name: list(column[1:]) for name, column in sums.items()},
+            )
+
+        return respond
+
+
+def immortal() -> float:
+    """A mortality that stands for none, where dividing by 0 would turn 0 births into NaN."""
+    return float(jnp.finfo(real()).tiny) ** 0.25
+
+
+class Span(NamedTuple):
+    """A stage, or the open-ended part of the last one."""
+
+    start: Array
+    entry: Entry
+    rates: Constant | Varying
+
+
+def life_table(model: "AgeStructured", totals: Totals, t: Any = 0.0) -> list[Span]:
+    """The spans of a life at fixed `totals`. The last is `Constant` and has no end."""
+    grid, spans, t = model._grid, [], jnp.asarray(t, real())
+    for index, stage in enumerate(stages_of(model)):
+        start = jnp.asarray(stage.start, real())
+        entry = Entry(*(jnp.asarray(x, real()) for x in stage.entry(t, totals)))
+        if not grid.by_age[index]:
+            spans.append(
+                Span(start, entry, Constant(stage.length, *_rates(stage, start, t, totals)))
+            )
+            continue
+        panels = math.ceil(grid.cohorts(index, model.dt) / _STEPS_IN_A_PANEL)
+        edges = np.linspace(0, 1, min(max(panels, _FEWEST_PANELS), _MOST_PANELS) + 1)
+        length = stage.length
+        if length is None:
+            # Few live to be old, so the panels widen.
+            edges, length = edges * (1 + 3 * edges) / 4, jnp.maximum(grid.oldest - start, model.dt)
+        ages = start + length * (edges[:-1, None] + np.diff(edges)[:, None] * _gauss()[0])
+        mortality, weights = _rates(stage, ages.ravel(), t, totals)
+        weights = {name: weight.reshape(ages.shape) for name, weight in weights.items()}
+        widths = jnp.asarray(length * np.diff(edges), real())
+        spans.append(Span(start, entry, Varying(widths, mortality.reshape(ages.shape), weights)))
+        if stage.length is None:
+            tail = Constant(None, *_rates(stage, start + length, t, totals))
+            spans.append(Span(start + length, Entry(jnp.ones(()), jnp.zeros(())), tail))
+    return spans
+
+
+def _rates(stage: Stage, ages: Array, t: Array, totals: Totals) -> tuple[Array, dict[str, Array]]:
+    def full(rate: Any) -> Array:
+        return jnp.broadcast_to(jnp.asarray(rate, real()), ages.shape)
+
+    weights = {BIRTHS: stage.fertility(ages, t, totals), **stage.weights(ages, t)}
+    return full(stage.mortality(ages, t, totals)), {name: full(x) for name, x in weights.items()}
+
+
+class Lifetime(NamedTuple):
+    """What one birth amounts to."""
+
+    #: Offspring under BIRTHS, and the contribution to each total.
+    sums: dict[str, Array]
+    #: The survival to the start of each span.
+    reaching: list[Array]
+
+
+def lifetime(spans: list[Span], growth: Any = 0.0) -> Lifetime:
+    """A whole life, discounted by exp(-growth age)."""
+    sums: dict[str, Any] = {BIRTHS: 0.0}
+    reaching = [jnp.ones((), real())]
+    for span in spans:
+        sums[BIRTHS] += span.entry.births * reaching[-1]
+        inflow = reaching[-1] * span.entry.survival
+        passed, own = span.rates.transform(growth)
+        sums |= {name: sums.get(name, 0.0) + inflow * value for name, value in own.items()}
+        reaching.append(inflow * passed)
+    return Lifetime(sums, reaching[:-1])
+
+
+def impossible_rates(spans: list[Span]) -> Array:
+    """Whether any rate is negative."""
+    found = [impossible(s.entry, s.rates.mortality, s.rates.weights[BIRTHS]) for s in spans]
+    return jnp.any(jnp.array(found))

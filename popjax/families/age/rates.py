@@ -1,0 +1,100 @@
+"""Reads a model's life history one stage at a time."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.stepping import explaining
+
+if TYPE_CHECKING:
+    from popjax.families.age.family import AgeStructured
+
+Totals = dict[str, Any]
+
+
+class Entry(NamedTuple):
+    """What happens to an individual on reaching a stage."""
+
+    survival: Any
+    births: Any
+
+
+class Stage(NamedTuple):
+    """One stage of a model. A rate is one number unless it depends on `age`."""
+
+    model: "AgeStructured"
+    name: str
+    start: Any
+    #: None for the last stage, which has no end.
+    length: Any
+
+    def mortality(self, age: Any, t: Any, totals: Totals) -> Any:
+        with explaining(self.model, "mortality", totals):
+            return self._own(self.model.mortality(age, t, totals), 0.0)
+
+    def fertility(self, age: Any, t: Any, totals: Totals) -> Any:
+        with explaining(self.model, "fertility", totals):
+            return self._own(self.model.fertility(age, t, totals), 0.0)
+
+    def weights(self, age: Any, t: Any) -> Totals:
+        """What an individual adds to each total in which this stage counts, its own included."""
+        with explaining(self.model, "weights"):
+            given = self.model.weights(age, t)
+        if not isinstance(given, Mapping):
+            raise PopjaxError(
+                f"{type(self.model).__name__}.weights must return a dict with the weight of an "
+                "individual in each total, such as {'biomass': age**3}."
+            )
+        return {self.name: 1.0} | {name: self._own(value, 0.0) for name, value in given.items()}
+
+    def entry(self, t: Any, totals: Totals) -> Entry:
+        with explaining(self.model, "entry_survival", totals):
+            survival = self._own(self.model.entry_survival(t, totals), 1.0)
+        with explaining(self.model, "entry_births", totals):
+            return Entry(survival, self._own(self.model.entry_births(t, totals), 0.0))
+
+    def initial_density(self, age: Any) -> Any:
+        """None if the model starts from stage totals."""
+        with explaining(self.model, "initial_density"):
+            return self._own((self.model.density or self.model.initial_density)(age), 0.0)
+
+    def _own(self, value: Any, default: float) -> Any:
+        if not isinstance(value, Mapping):
+            return value
+        names = list(self.model.stages())
+        for name in value:
+            check_choice("stage", name, names, type(self.model).__name__)
+        return value.get(self.name, default)
+
+
+def stages_of(model: "AgeStructured") -> list[Stage]:
+    """The stages of `model`, youngest first."""
+    with explaining(model, "stages"):
+        starts = model.stages()
+    if not isinstance(starts, Mapping) or not starts or any(map(jnp.ndim, starts.values())):
+        raise PopjaxError(
+            f"{type(model).__name__}.stages must return a dict with the age at which each stage "
+            "begins, such as {'juveniles': 0, 'adults': self.tau}."
+        )
+    ages = [1.0 * age for age in starts.values()]
+    lengths = [*(end - start for start, end in zip(ages, ages[1:], strict=False)), None]
+    return [Stage(model, *row) for row in zip(starts, ages, lengths, strict=True)]
+
+
+def out_of_order(stages: list[Stage]) -> Array:
+    """Whether the stages fail to follow one another from age 0."""
+    found = jnp.asarray(stages[0].start != 0)
+    for stage in stages[:-1]:
+        found |= ~jnp.asarray(stage.length > 0)
+    return found
+
+
+def impossible(entry: Entry, *rates: Any) -> Array:
+    """Whether a rate is negative, or more than all survive."""
+    found = jnp.asarray(entry.survival > 1)
+    for rate in (*entry, *rates):
+        found |= jnp.any(rate < 0)
+    return found

@@ -1,0 +1,150 @@
+"""The equilibria of an age-structured model and their modes, free of any error from `dt`."""
+
+import math
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from popjax.core.implicit import frozen
+from popjax.core.precision import real
+from popjax.core.roots import rightmost_roots
+from popjax.core.steady import Steady, Unknowns, log_ratio
+from popjax.families.age.characteristic import characteristic_function
+from popjax.families.age.life_table import BIRTHS, Span, Varying, life_table, lifetime
+from popjax.families.age.rates import Totals
+from popjax.families.age.renewal import lotka_root, table_status
+
+_MODES = 4
+# Ages beyond those at which this share is alive need not be resolved to count the roots.
+_WEIGHTY = 0.02
+_RADIANS_IN_A_PANEL = 16.0
+_CYCLES_WITH_FIXED_AGES = 32
+
+
+class AgeSteady(Steady):
+    """The unknowns are the birth rate and the totals that feed back."""
+
+    multiples: ClassVar[tuple[float, ...]] = (1.0, 1e-2, 1e2, 1e-5, 1e5)
+
+    @property
+    def _feedback(self) -> tuple[str, ...]:
+        return self.model._grid.feedback
+
+    def _totals(self, values: Unknowns) -> Totals:
+        unread = dict.fromkeys(self.model._grid.totals, jnp.zeros((), real()))
+        return unread | dict(zip(self._feedback, values, strict=True))
+
+    def _table(self, values: Unknowns) -> list[Span]:
+        return life_table(self.model, self._totals(values))
+
+    def _implied(self, x: Unknowns) -> Unknowns:
+        sums = lifetime(self._table(x[1:])).sums
+        return x[0] * jnp.stack([sums[name] for name in (BIRTHS, *self._feedback)])
+
+    def start(self) -> Unknowns:
+        model = self.model
+        if model._grid.from_density:
+            size = model.abundance(model.initial_state())
+        else:
+            size = sum({**model.initial_totals(), **(model.initial or {})}.values())
+        size = jnp.where(size > 0, size, 1).astype(real())
+        sums = lifetime(self._table(jnp.full(len(self._feedback), size))).sums
+        births = size / sum(sums[name] for name in model.stages())
+        guess = births * jnp.array([1, *(sums[name] for name in self._feedback)])
+        return jnp.where(jnp.isfinite(guess) & (guess != 0), guess, size)
+
+    def residual(self, x: Unknowns) -> Unknowns:
+        return self._implied(x) - x
+
+    def search_residual(self, x: Unknowns, logged: Array) -> Unknowns:
+        return log_ratio(self._implied(x), x, logged)
+
+    def any_sign(self) -> np.ndarray:
+        stages = self.model.stages()
+        return np.array([False, *(name not in stages for name in self._feedback)])
+
+    def boundary_guesses(self) -> Array:
+        return jnp.zeros((1, 1 + len(self._feedback)), real())
+
+    def observables(self, x: Unknowns) -> dict[str, Array]:
+        sums = lifetime(self._table(x[1:])).sums
+        return {name: x[0] * sums[name] for name in self.model._grid.totals if name[0] != "_"}
+
+    def status(self, x: Unknowns) -> Array:
+        return table_status(self.model, self._totals(x[1:]))
+
+    def _linearised(self, x: Unknowns) -> tuple[list[Span], Callable[[Array], Array]]:
+        spans, push = jax.linearize(self._table, x[1:])
+        units = jnp.eye(len(self._feedback), dtype=x.dtype)
+        slopes = {name: push(unit) for name, unit in zip(self._feedback, units, strict=True)}
+        last = None if self.model._grid.by_age[-1] else list(self.model.stages())[-1]
+        return spans, characteristic_function(spans, slopes, x[0], last)
+
+    def _fixed_age_births(self, spans: list[Span]) -> Callable[[Array], Array] | None:
+        """The discounted offspring that a newborn will have at fixed ages, if the model has any."""
+        if not self.model.entry_births(jnp.zeros(()), self._totals(jnp.ones(len(self._feedback)))):
+            return None
+        rows = list(zip(spans, lifetime(spans).reaching, strict=True))
+        return lambda z: sum(s.entry.births * alive * jnp.exp(-z * s.start) for s, alive in rows)
+
+    def characteristic(self, x: Unknowns, z: Array) -> Array:
+        spans, function = self._linearised(x)
+        if (at_fixed_ages := self._fixed_age_births(spans)) is None:
+            return function(z)
+        limit = 1 - at_fixed_ages(z)
+        at_limit = (z.imag == 0) & (jnp.abs(limit) < jnp.finfo(real()).eps ** 0.6)
+        return jnp.where(at_limit, limit, function(z))
+
+    def modes(self, x: Unknowns) -> Array:
+        return frozen(self)._rightmost(frozen(x), _MODES)
+
+    def leading_mode(self, x: Unknowns) -> Array:
+        return frozen(self)._rightmost(frozen(x), 1)[0]
+
+    def _rightmost(self, x: Unknowns, count: int) -> Array:
+        spans, function = self._linearised(x)
+        tail = spans[-1].rates.mortality
+        delay, highest, floor = _scales(spans, self.model._grid.by_age[-1])
+        delay = jnp.where(delay > 0, delay, 1 / tail)
+        limit = jnp.nan
+        if (at_fixed_ages := self._fixed_age_births(spans)) is not None:
+            # Births at fixed ages never smooth out, so ever faster modes crowd towards a vertical
+            # line. Where no mode lies right of it, it bounds the decay and stands for them all.
+            limit = lotka_root(at_fixed_ages, 0.0)
+            limit = jnp.where(jnp.abs(limit * delay) < jnp.finfo(real()).eps ** 0.75, 0, limit)
+            floor = jnp.fmax(floor, limit + 1e-4 / delay)
+            highest = jnp.minimum(highest, 2 * math.pi * _CYCLES_WITH_FIXED_AGES / delay)
+        found = rightmost_roots(
+            function,
+            delay,
+            count=count,
+            asymptote=[-tail],
+            floor=jnp.where(jnp.isnan(floor), -tail - 16 / delay, floor),
+            # Births in several narrow stages can fall into step again at a high frequency.
+            lowest=2 * math.pi * len(spans) / delay,
+            highest=highest,
+        )
+        roots = found.roots.at[0].set(jnp.where(jnp.isnan(found.roots[0]), limit, found.roots[0]))
+        trusted = found.converged & (found.complete | ~jnp.isnan(limit))
+        return jnp.where(trusted, roots, complex(math.nan, math.nan))
+
+
+def _scales(spans: list[Span], truncated: bool) -> tuple[Array, Array, Array]:
+    """The longest delay that matters, the highest frequency resolved, and the floor or NaN."""
+    delay, widest, floor = spans[-1].start, jnp.zeros((), real()), jnp.asarray(jnp.nan, real())
+    for span in spans[:-1]:
+        if isinstance(rates := span.rates, Varying):
+            weighty, living = jnp.zeros(rates.widths.shape, bool), rates.living()
+            for weight in rates.weights.values():
+                later = jnp.cumsum(jnp.abs(weight * living).sum(axis=1)[::-1])[::-1]
+                weighty |= later > _WEIGHTY * later[0]
+            widest = jnp.maximum(widest, jnp.max(rates.widths * weighty))
+            if truncated and span is spans[-2]:
+                delay = span.start + jnp.sum(rates.widths * weighty)
+                # Farther left, the oldest ages would outweigh all others by more than exp(8).
+                floor = -(rates.hazards()[1] + 8) / rates.widths.sum()
+    return delay, _RADIANS_IN_A_PANEL / widest, floor
