@@ -11,6 +11,7 @@ from popjax.cli.building import build, build_measures, build_model, flatten
 from popjax.cli.study_file import read_toml
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError, check_choice
+from popjax.plotting.dispatch import check_kind
 
 _TABLES = ("model", "initial", "measures", "plot", "run")
 _STUDY_KEYS = ("title", "description", "columns", "panels")
@@ -130,6 +131,8 @@ def read_study(path: Path) -> Study:
         _check_keys(entry, _PANEL_KEYS, "A panel")
         tables = _inherit(study, entry)
         options = tables.pop("plot", {})
+        if "kind" in options:
+            check_kind(options["kind"])
         if tables not in computations:
             computations.append(tables)
             name = f"result-{len(calls) + 1}" if calls else "result"

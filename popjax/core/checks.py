@@ -1,14 +1,16 @@
 """What drivers check of a model, on the host, before anything is compiled."""
 
 import dataclasses
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from popjax.core.errors import PopjaxError
-from popjax.core.fields import as_arrays
+from popjax.core.fields import as_arrays, param_info
 from popjax.core.model import Model, _as_initial, revalidate
 from popjax.core.paths import get_parameter, set_parameters, with_fields
 from popjax.core.precision import precision
@@ -24,12 +26,7 @@ def checked_model(model: Any, initial: Mapping[str, Any] | None = None) -> Model
         raise PopjaxError(
             f"Expected a model, such as pj.models.LPA() or your own pj.Map, but got {model!r}."
         )
-    for field in dataclasses.fields(model):
-        if not field.init and not field.metadata.get("static"):
-            raise PopjaxError(
-                f"{type(model).__name__}.{field.name} is computed when the model is built, so it "
-                "would not follow a parameter that is swept or fitted. Make it a property."
-            )
+    _check_fields(model)
     if initial is not None:
         model = with_fields(
             model, initial={**(model.initial or {}), **(_as_initial(initial) or {})}
@@ -39,8 +36,44 @@ def checked_model(model: Any, initial: Mapping[str, Any] | None = None) -> Model
     return model
 
 
+def _check_fields(model: Model) -> None:
+    owner = type(model).__name__
+    for field in dataclasses.fields(model):
+        value = getattr(model, field.name)
+        if field.type in (float, "float") and param_info(field) and np.ndim(value):
+            raise PopjaxError(
+                f"{owner}.{field.name} is one number, but was given {np.size(value)}. To try "
+                f"several values, sweep over them: over={{{field.name!r}: [...]}}."
+            )
+
+
+def check_nothing_is_derived(model: Model, values: Mapping[str, float]) -> None:
+    """Refuse to vary a parameter from which the model's constructor works out something else."""
+    fields = {field.name: field for field in dataclasses.fields(model)}
+    custom = [c for c in type(model).__mro__ if not c.__module__.startswith(("popjax.", "equinox"))]
+    if not any("__post_init__" in vars(c) or _has_own_init(c) for c in custom[:-1]):
+        return
+    takes = inspect.signature(type(model)).parameters.keys()
+    for name in values.keys() & fields.keys() & takes if takes <= fields.keys() else ():
+        given = {key: getattr(model, key) for key in takes}
+        moved = values[name] if values[name] != given[name] else np.nextafter(values[name], 0.5)
+        before, after = (type(model)(**given | {name: x}) for x in (given[name], moved))
+        for other in fields.keys() - {name}:
+            if not eqx.tree_equal(getattr(before, other), getattr(after, other)):
+                raise PopjaxError(
+                    f"{type(model).__name__}.{other} is computed from {name} when the model is "
+                    f"built, so it would not follow as {name} varies. Make it a property."
+                )
+
+
+def _has_own_init(cls: type) -> bool:
+    code = getattr(inspect.unwrap(vars(cls).get("__init__", print)), "__code__", None)
+    return code is not None and code.co_filename != "<string>"
+
+
 def check_settable(model: Model, values: Mapping[str, float]) -> None:
-    """Refuse `initial.*` paths that the model cannot start from, trying one value of each."""
+    """Refuse paths whose values the model would not honour, trying one value of each."""
+    check_nothing_is_derived(model, values)
     trial = {path: value for path, value in values.items() if path.startswith("initial.")}
     if trial:
         with precision():

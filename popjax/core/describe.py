@@ -14,6 +14,8 @@ _MOST_NUMBERS_SPELT_OUT = 10_000
 
 def describe(node: Any) -> Any:
     """`node` as strict JSON data: a module becomes its class's `name` and its fields."""
+    if hasattr(type(node), "_description"):
+        return describe(node._description())
     if dataclasses.is_dataclass(node) and not isinstance(node, type):
         fields = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
         return {"name": type(node).__name__} | {

@@ -85,6 +85,9 @@ class _Function(Measure):
 
     function: Callable[[Model], Any]
 
+    def _description(self) -> Any:
+        return {"name": "function", "function": self.function}
+
     def _measure(self, model: Model) -> Results:
         results = self.function(model)
         if not isinstance(results, Mapping) or not results:
@@ -105,6 +108,9 @@ class _Together(Measure):
     """Several measures of one model. Those with equal transients share them."""
 
     measures: tuple[Measure, ...]
+
+    def _description(self) -> Any:
+        return self.measures
 
     def _measure(self, model: Model) -> Results:
         transients: dict[float, Settled] = {}

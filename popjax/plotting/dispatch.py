@@ -31,6 +31,11 @@ def _pictures() -> list[Picture]:
     return sorted(found, key=lambda picture: -picture.priority)
 
 
+def check_kind(kind: str) -> None:
+    """Refuse a kind of picture that does not exist."""
+    check_choice("kind of picture", kind, sorted({picture.kind for picture in _pictures()}))
+
+
 def plot(
     result: Any,
     kind: str | None = None,
@@ -58,10 +63,9 @@ def plot(
 
     if type(result).__name__ == "DataArray":
         result = result.to_dataset(name=result.name or "value")
-    pictures = _pictures()
-    fitting = [picture for picture in pictures if picture.fits(result)]
+    fitting = [picture for picture in _pictures() if picture.fits(result)]
     if kind is not None:
-        check_choice("kind of picture", kind, sorted({picture.kind for picture in pictures}))
+        check_kind(kind)
     chosen = next((picture for picture in fitting if kind in (None, picture.kind)), None)
     if chosen is None:
         raise PopjaxError(_nothing_fits(result, kind, fitting))

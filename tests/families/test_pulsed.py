@@ -109,9 +109,9 @@ def test_between_censuses_follows_the_ode_and_ends_on_each_census():
 
 @pytest.mark.slow
 def test_gradient_with_respect_to_the_pulse_width(float64):
-    value = jax.jit(lambda eps: pj.Orbit(0, 2)(PulsedLPA(eps=eps))["A"][-1])
+    value = jax.jit(lambda eps: pj.Orbit(0, 2)(PulsedRicker(eps=eps))["N"][-1])
     difference = (value(0.05 + 1e-6) - value(0.05 - 1e-6)) / 2e-6
-    assert jax.grad(value)(0.05) == pytest.approx(difference, rel=1e-6)
+    np.testing.assert_allclose(jax.grad(value)(0.05), difference, rtol=1e-6)
 
 
 def test_breaking_h1_is_reported():

@@ -122,6 +122,9 @@ class Pulsed(PopulationMap):
     def _status(self, state: State) -> Array:
         return status_if(state.error > _LARGEST_STEP_ERROR, Status.STEP_TOO_COARSE)
 
+    def _cells_per_tile(self) -> int:
+        return 64
+
     def _perturbed(self, state: State) -> Any:
         return PulsedState(True, False)  # type: ignore[arg-type]
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from popjax.families.leslie_form import LeslieForm
 
@@ -98,14 +98,14 @@ class Year:
             survived, crossed = carry
             crossing, waiting = (part * survived for part in bin_)
 
-            def sizes(done: float, hazards: Array, born: Array) -> tuple[Array, Array]:
+            def sizes(done: ArrayLike, hazards: Array, born: Array) -> tuple[Array, Array]:
                 # For its survival, a bin crosses all at once, half-way through the step.
                 fresh = done * crossing * jnp.exp(-hazards.mean(axis=0)) + born * newborn
                 stayed = (waiting + (1 - done) * crossing) * jnp.exp(-hazards[0])
                 moved = crossed * jnp.exp(-hazards[1]) + fresh
                 return self.classes(stayed, slots[0]) + self.classes(moved, slots[1]), fresh
 
-            def rates(done: float, hazards: Array, born: Array) -> tuple[Array, Array]:
+            def rates(done: ArrayLike, hazards: Array, born: Array) -> tuple[Array, Array]:
                 classes, _ = sizes(done, hazards, born)
                 hazard = jnp.stack([self._hazard(classes, rows, s, length) for s in slots]) / bins
                 if not births:
@@ -115,11 +115,14 @@ class Year:
                     parents = self.classes(crossing * jnp.exp(-hazards[0]), slots[0])
                 return hazard, (self.form.fertility(classes) * parents).sum() - hazard[1, 0] * born
 
-            stages = [rates(0, jnp.zeros((2, rows)), jnp.zeros(()))]
-            for done in (0.5, 0.5, 1):
-                stages.append(rates(done, *(done * rate for rate in stages[-1])))
-            hazards, born = ((a + 2 * b + 2 * c + d) / 6 for a, b, c, d in zip(*stages, strict=True))
-            rough = [jnp.abs(a - b - c + d) / 6 for a, b, c, d in zip(*stages, strict=True)]
+            def stage(before: tuple[Array, Array], done: Array) -> tuple[tuple, tuple]:
+                return (rates(done, *(done * rate for rate in before)),) * 2
+
+            # A loop, since four copies of `rates` take three times as long to compile.
+            none = jnp.zeros((2, rows)), jnp.zeros(())
+            stages = jax.lax.scan(stage, none, jnp.array([0, 0.5, 0.5, 1]))[1]
+            hazards, born = ((a + 2 * b + 2 * c + d) / 6 for a, b, c, d in stages)
+            rough = [jnp.abs(a - b - c + d) / 6 for a, b, c, d in stages]
             classes, fresh = sizes(1, hazards, born)
             size = classes.sum() + jnp.abs(born) + jnp.finfo(classes.dtype).tiny
             error = jnp.maximum((rough[0] / (1 + hazards)).max(), rough[1] / size)
