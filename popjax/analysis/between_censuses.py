@@ -35,7 +35,9 @@ def _years(shared: tuple[Pulsed, int], _: Array) -> tuple[Array, Array, Array]:
         return cohorts, (cohorts, classes, jnp.stack([phase.error for phase in phases]))
 
     last, (censuses, classes, errors) = jax.lax.scan(one_year, cohorts, None, years)
-    classes = jnp.vstack([jnp.stack(list(model.observe(first).values())), classes.reshape(-1, classes.shape[-1])])
+    classes = jnp.vstack(
+        [jnp.stack(list(model.observe(first).values())), classes.reshape(-1, classes.shape[-1])]
+    )
     status = model._status(PulsedState(last, errors.max()))
     return jnp.concatenate([cohorts[None], censuses]), classes, status
 

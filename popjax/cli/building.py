@@ -48,7 +48,9 @@ def resolve_model(name: str, folder: Path, fitted_class: str | None = None) -> A
     if isinstance(name, str) and name.endswith(".json"):
         from popjax.fitting.saved import load_fit
 
-        return load_fit(folder / name, model=fitted_class and resolve_model(fitted_class, folder)).model
+        return load_fit(
+            folder / name, model=fitted_class and resolve_model(fitted_class, folder)
+        ).model
     found = _named(name, folder, "model", Model)
     if not (isinstance(found, Model) or (isinstance(found, type) and issubclass(found, Model))):
         raise PopjaxError(f"{name} is not a model. Derive it from pj.Map or another family.")
@@ -116,7 +118,9 @@ def _range(key: str, table: Mapping[str, Any]) -> np.ndarray:
     if not table.get("log"):
         return np.linspace(ends[0], ends[1], int(num))
     if ends.min() <= 0:
-        raise PopjaxError(f"The range of {key!r} is logarithmic, so start and stop must be above 0.")
+        raise PopjaxError(
+            f"The range of {key!r} is logarithmic, so start and stop must be above 0."
+        )
     return np.geomspace(ends[0], ends[1], int(num))
 
 

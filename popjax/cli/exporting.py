@@ -46,7 +46,9 @@ def _netcdf_attribute(value: Any) -> Any:
 
 def _write_csv(dataset: xr.Dataset, path: Path) -> None:
     widest = max(dataset.data_vars.values(), key=lambda array: (array.ndim, array.size))
-    apart = [str(k) for k, array in dataset.data_vars.items() if not {*array.dims} <= {*widest.dims}]
+    apart = [
+        str(k) for k, array in dataset.data_vars.items() if not {*array.dims} <= {*widest.dims}
+    ]
     if apart:
         raise PopjaxError(
             f"{', '.join(apart)} and {widest.name} lie along different dimensions, so they make no "

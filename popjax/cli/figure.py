@@ -29,7 +29,9 @@ def save_figure(study: Study, results: Mapping[str, Any], path: Path) -> None:
         for panel in study.panels:
             title = panel.title or (study.title if count == 1 and not panel.overlay else None)
             options = {"title": title and literal(title), **panel.options}
-            axes = plot(results[panel.result], ax=axes if panel.overlay else next(places), **options)
+            axes = plot(
+                results[panel.result], ax=axes if panel.overlay else next(places), **options
+            )
         figure = np.ravel(axes)[0].get_figure(root=True)
         if count > 1 and study.title:
             figure.suptitle(literal(study.title))

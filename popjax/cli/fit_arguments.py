@@ -25,7 +25,9 @@ def in_flags(message: str) -> str:
     message = re.sub(r"read_census\((\w+=\.\.\.)\)", r"\1", message)
     message = re.sub(r"(ive) read_census (an?|another|a longer) ", r"\1 \2 ", message)
     message = re.sub(r"""columns=\{['"](\w+)['"]: ([^{}]*)\}""", r"--columns \1=\2", message)
-    message = message.replace("dayfirst=True", "--dayfirst").replace("dayfirst=False", "--monthfirst")
+    message = message.replace("dayfirst=True", "--dayfirst").replace(
+        "dayfirst=False", "--monthfirst"
+    )
     return _KEYWORD.sub(flag, message)
 
 

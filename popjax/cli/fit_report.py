@@ -92,7 +92,9 @@ def _forecast(result: Fit, duration: float, request: Request) -> _Section:
     rows = [["replicate", "time", "", "median", f"{100 * request.level:g}% band"]]
     for each in _forecast_table(found.isel(ahead=[-1])).itertuples():
         band = f"{each.lower:.4g} to {each.upper:.4g}"
-        rows.append([each.replicate, f"{each.time:.10g}", each.observable, f"{each.median:.4g}", band])
+        rows.append(
+            [each.replicate, f"{each.time:.10g}", each.observable, f"{each.median:.4g}", band]
+        )
     records = _forecast_table(found).to_dict("records")
     return _Section("forecast", records, ["End of the forecast", *table(rows)], {"forecast": found})
 

@@ -53,6 +53,8 @@ def load_user_object(name: str, folder: Path) -> Any:
         )
     module = _load_module(path.resolve())
     if not hasattr(module, attribute):
-        own = [k for k, v in vars(module).items() if getattr(v, "__module__", "") == module.__name__]
+        own = [
+            k for k, v in vars(module).items() if getattr(v, "__module__", "") == module.__name__
+        ]
         check_choice("class or function", attribute, own, path.name)
     return getattr(module, attribute)

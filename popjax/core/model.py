@@ -31,10 +31,16 @@ def _as_initial(initial: Any) -> dict[str, Any] | None:
     return {name: as_parameter(value) for name, value in initial.items()}
 
 
+def _is_number_list(node: Any) -> bool:
+    return isinstance(node, list) and all(isinstance(item, int | float) for item in node)
+
+
 def _honouring_initial(default_state: Callable[[Any], State]) -> Callable[[Any], State]:
     @functools.wraps(default_state)
     def initial_state(self: "Model") -> State:
         state = default_state(self)
+        if isinstance(state, dict):
+            state = {k: np.array(v, float) if _is_number_list(v) else v for k, v in state.items()}
         # Through `super()` the state is still being built: only the outermost call applies them.
         outermost = type(self).initial_state.__wrapped__ is default_state  # type: ignore[attr-defined]
         if not (self.initial and outermost):

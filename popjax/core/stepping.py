@@ -74,16 +74,11 @@ def explaining(model: Any, method: str, state: State = None) -> Iterator[None]:
 
 
 def _as_state(state: State) -> State:
-    def numeric_list(node: Any) -> bool:
-        return isinstance(node, list) and all(isinstance(x, numbers.Real) for x in node)
-
     def convert(leaf: Any) -> Array:
         # Dropping the weak type keeps a loop's carry the same type from step to step.
         leaf = jnp.asarray(leaf)
         return leaf.astype(leaf.dtype) if getattr(leaf, "weak_type", False) else leaf
 
-    if isinstance(state, Mapping):
-        state = {k: jnp.asarray(v) if numeric_list(v) else v for k, v in state.items()}
     return as_arrays(jax.tree.map(convert, state))
 
 

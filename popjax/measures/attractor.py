@@ -65,7 +65,9 @@ class Attractor(TrajectoryMeasure):
             results[f"{name}_mean"] = seen.total[name].sum(axis=0) / steps
         status = run_status(model, state, results)
 
-        regime, period = self._classify(_frozen(model), _frozen(state), _frozen(seen), settled.steps)
+        regime, period = self._classify(
+            _frozen(model), _frozen(state), _frozen(seen), settled.steps
+        )
         failure = jnp.where(status == Status.OVERFLOW, Regime.DIVERGED, Regime.UNRESOLVED)
         regime = jnp.where(status == Status.OK, regime, failure).astype(jnp.int8)
         period = jnp.where(regime == Regime.PERIODIC, period, jnp.nan)
@@ -100,7 +102,13 @@ def _frozen(tree: Any) -> Any:
 
 
 def _regime(
-    model: Model, seen: Survey, returns: Recurrence, initial: Array, final: Array, half: int, elapsed: int
+    model: Model,
+    seen: Survey,
+    returns: Recurrence,
+    initial: Array,
+    final: Array,
+    half: int,
+    elapsed: int,
 ) -> Array:
     stretch = seen.growth * half
     trend = jnp.log(seen.peak[1] / seen.peak[0])

@@ -78,7 +78,9 @@ def _after_sample(returns: _Returns, samples: tuple[Results, ...], time: Array) 
         laps=returns.laps + lap,
         span=jnp.where(lap, time + x - returns.first_time, returns.span),
         drift=jnp.where(lap, jnp.maximum(returns.drift, miss), returns.drift),
-        nearest=jnp.where(searching & ~arrives, jnp.minimum(returns.nearest, miss), returns.nearest),
+        nearest=jnp.where(
+            searching & ~arrives, jnp.minimum(returns.nearest, miss), returns.nearest
+        ),
         resonance=jnp.minimum(returns.resonance, count * miss),
         blur=blur,
     )
@@ -103,7 +105,9 @@ def section_recurrence(
     largest = jnp.stack([jnp.abs(x).max() for x in reference.values()]).max()
     mean = {name: total[1] / seen_steps for name, total in seen.total.items()}
     ranges = {
-        name: (seen.high[name][1] - seen.low[name][1]).max() + 1e-4 * jnp.abs(x).max() + 1e-9 * largest
+        name: (seen.high[name][1] - seen.low[name][1]).max()
+        + 1e-4 * jnp.abs(x).max()
+        + 1e-9 * largest
         for name, x in mean.items()
     }
     sizes = {name: jnp.abs(x).max() + 1e-3 * largest + tiny for name, x in reference.items()}
@@ -118,12 +122,19 @@ def section_recurrence(
         away = _mean_size({name: (x - reference[name]) / sizes[name] for name, x in now.items()})
         away += jnp.abs(model.abundance(state) - abundance) / (abundance + tiny)
         samples = (*recent, scaled(now))
-        return state, samples[1:], _after_sample(returns, samples, index), jnp.maximum(farthest, away)
+        return (
+            state,
+            samples[1:],
+            _after_sample(returns, samples, index),
+            jnp.maximum(farthest, away),
+        )
 
     zero = jnp.zeros((), real())
     # No crossing counts until four true samples are in hand.
     unknown = jax.tree.map(lambda x: x * jnp.nan, reference)
-    returns = _Returns(zero, unknown, zero, zero, zero, zero, zero, zero, *(zero + jnp.inf,) * 2, zero)
+    returns = _Returns(
+        zero, unknown, zero, zero, zero, zero, zero, zero, *(zero + jnp.inf,) * 2, zero
+    )
     carry = state, (unknown,) * 3, returns, zero
     _, _, returns, farthest = loop(body, carry, 0, steps)
 

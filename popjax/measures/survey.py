@@ -65,7 +65,9 @@ def survey(model: Model, settled: Settled, steps: int) -> tuple[State, Survey]:
             if model._continuous:
                 between = {k: turning_value(*recent[k], now[k]) for k in now}
                 low = {k: jnp.where(inside & (x < low[k]), x, low[k]) for k, x in between.items()}
-                high = {k: jnp.where(inside & (x > high[k]), x, high[k]) for k, x in between.items()}
+                high = {
+                    k: jnp.where(inside & (x > high[k]), x, high[k]) for k, x in between.items()
+                }
                 recent = {k: (*recent[k][1:], now[k]) for k in now}
             total = {k: total[k] + jnp.where(inside, now[k], 0) for k in now}
             offset = signal(now) - origin

@@ -101,7 +101,9 @@ def _h1_clash(leslie: Any) -> tuple[str, str] | None:
     if form.pressure is None:
         return None
     names = list(form.start)
-    sizes = np.random.RandomState(0).uniform(0.5, 2, (9, len(names))) * np.logspace(-4, 4, 9)[:, None]
+    sizes = (
+        np.random.RandomState(0).uniform(0.5, 2, (9, len(names))) * np.logspace(-4, 4, 9)[:, None]
+    )
     probe = jax.jit(jax.vmap(lambda x: (form.pressure(x), jax.jacfwd(form.pressure)(x))))
     pulsed, depends = ((np.abs(part) > 0).any(axis=0) for part in probe(jnp.asarray(sizes)))
     clashes = np.argwhere(depends & pulsed)

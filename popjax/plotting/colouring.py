@@ -68,7 +68,9 @@ def colouring(array: xr.DataArray, shown: np.ndarray) -> Colouring:
 def add_key(axis: Any, artist: Any, colours: Colouring, title: str, extra: list[Patch]) -> None:
     """A legend for categories, otherwise a colour bar; `extra` explains cells without a value."""
     if colours.legend or isinstance(colours.norm, BoundaryNorm):
-        legend = axis.legend(handles=colours.legend + extra, loc="upper left", bbox_to_anchor=(1, 1))
+        legend = axis.legend(
+            handles=colours.legend + extra, loc="upper left", bbox_to_anchor=(1, 1)
+        )
     else:
         axis.figure.colorbar(artist, ax=axis, label=title, extend=colours.extend)
         if not extra:

@@ -17,7 +17,14 @@ TRANSIENT = DURATION = 1000
 
 def compile_c() -> Callable[[str, np.ndarray, np.ndarray, int], np.ndarray]:
     """`call(name, c_pa, b, numbers_per_cell)` for the functions of lpa.c."""
-    flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math", "-fopenmp", "-fPIC"]
+    flags = [
+        "-O3",
+        "-march=native",
+        "-mprefer-vector-width=512",
+        "-ffast-math",
+        "-fopenmp",
+        "-fPIC",
+    ]
     with tempfile.TemporaryDirectory() as folder:
         source = Path(__file__).with_name("lpa.c")
         subprocess.run(["gcc", *flags, "-c", source], cwd=folder, check=True)

@@ -117,7 +117,12 @@ def test_models(popjax):
         ("study.toml", "num = 3", "num = 0", "empty"),
         ("study.toml", "num = 3", "number = 3", "Did you mean 'num'"),
         ("study.toml", "Orbit", "Orbits", "Did you mean 'Orbit'"),
-        ("study.toml", "duration = 2", "duration = 2\n[plot]\nkind = 'phse'", "Did you mean 'phase'"),
+        (
+            "study.toml",
+            "duration = 2",
+            "duration = 2\n[plot]\nkind = 'phse'",
+            "Did you mean 'phase'",
+        ),
         ("study.toml", "own.py:Halving", "Riker", "Did you mean 'Ricker'"),
         ("study.toml", ":Halving", ":Halvin", "Did you mean 'Halving'"),
         ("study.toml", "own.py", "other.py", "no file"),

@@ -68,9 +68,13 @@ def on_a_fine_age_grid(model, years, per_year):
         a = age + h / 4
         year = np.minimum(a.astype(int), 3)
         start = eps * model.staggered
-        pulse = 1 if model.deaths == "continuous" else ((a % 1 > start) & (a % 1 < start + eps)) / eps
+        pulse = (
+            1 if model.deaths == "continuous" else ((a % 1 > start) & (a % 1 < start + eps)) / eps
+        )
         hazard = leslie.mu[year] + np.r_[0, leslie.c][year] * pulse * (leslie.pressure * y).sum()
-        born = (leslie.b * y).sum() * np.exp(-0.2 * y.sum()) * h / eps * (n % per_year < eps / h - 0.5)
+        born = (
+            (leslie.b * y).sum() * np.exp(-0.2 * y.sum()) * h / eps * (n % per_year < eps / h - 0.5)
+        )
         mass = np.r_[born, (mass * np.exp(-h * hazard))[:-1]]
     return np.array([mass[rank == i].sum() for i in range(3)])
 
@@ -95,7 +99,11 @@ def test_between_censuses_follows_the_ode_and_ends_on_each_census():
     result = pj.between_censuses(model, 2)
     pulse = result.N.sel(time=slice(0, 0.1 - 1e-9))
     exact = solve_ivp(
-        lambda t, y: model.b / 0.1 * y * np.exp(-y) - 2 * y, (0, 0.1), [2], t_eval=pulse.time, rtol=1e-10
+        lambda t, y: model.b / 0.1 * y * np.exp(-y) - 2 * y,
+        (0, 0.1),
+        [2],
+        t_eval=pulse.time,
+        rtol=1e-10,
     )
     np.testing.assert_allclose(pulse, exact.y[0], rtol=2e-5)
     np.testing.assert_allclose(result.N.sel(time=[1, 2]), [0.874830, 0.868462], atol=1e-5)

@@ -30,7 +30,11 @@ def test_henson_maps_match_the_reference():
     np.testing.assert_allclose([last.L, last.P, last.A], [23.65389, 14.03728, 304.17645], atol=1e-5)
 
 
-@given(arrays(float, (3, 3), elements=st.floats(0, 3, allow_subnormal=False).map(lambda x: round(x, 3))))
+@given(
+    arrays(
+        float, (3, 3), elements=st.floats(0, 3, allow_subnormal=False).map(lambda x: round(x, 3))
+    )
+)
 def test_matrix_is_matrix_multiplication(matrix):
     result = pj.simulate(models.Matrix(matrix), 4, {"N1": 5})
     expected = iterate(lambda x: matrix @ x, [5, 1, 1], 4)

@@ -29,10 +29,12 @@ def command(
     scale: Annotated[_Text, _option("Where errors are normal: log (default), sqrt or raw.")] = None,
     errors: Annotated[_Text, _option("normal, lognormal, poisson or negative-binomial.")] = None,
     set_: Annotated[
-        _Texts, _option("A starting value, or an option of the model.", "--set", metavar="NAME=VALUE")
+        _Texts,
+        _option("A starting value, or an option of the model.", "--set", metavar="NAME=VALUE"),
     ] = None,
     fixed: Annotated[
-        _Texts, _option("Hold a parameter: NAME, NAME=VALUE or NAME:TREATMENT=VALUE.", metavar="NAME")
+        _Texts,
+        _option("Hold a parameter: NAME, NAME=VALUE or NAME:TREATMENT=VALUE.", metavar="NAME"),
     ] = None,
     free: Annotated[_Texts, _option("Estimate only these parameters.", metavar="NAME")] = None,
     per_treatment: Annotated[
@@ -70,7 +72,9 @@ def command(
     interval: Annotated[float | None, _option("The time that is one step of a map.")] = None,
     missing: Annotated[_Texts, _option("What stands for a missing count.")] = None,
     decimal: Annotated[_Text, _option("The decimal mark: . or ,")] = None,
-    dayfirst: Annotated[bool | None, _option("The order in dates.", "--dayfirst/--monthfirst")] = None,
+    dayfirst: Annotated[
+        bool | None, _option("The order in dates.", "--dayfirst/--monthfirst")
+    ] = None,
     encoding: Annotated[_Text, _option("The encoding of a text file, such as cp1251.")] = None,
 ) -> None:
     """Fit a model to a census, and report estimates, intervals, diagnostics and dynamics.

@@ -50,7 +50,9 @@ def _fields(model: Any) -> list[tuple[str, ...]]:
         if info := param_info(field):
             parameters.append((field.name, shown, info.interval, info.description))
         else:
-            options.append((field.name, shown, "", "an option" * bool(field.metadata.get("static"))))
+            options.append(
+                (field.name, shown, "", "an option" * bool(field.metadata.get("static")))
+            )
     return parameters + options
 
 

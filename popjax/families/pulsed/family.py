@@ -111,7 +111,9 @@ class Pulsed(PopulationMap):
             if number == 0:
                 cohorts = jnp.concatenate([jnp.zeros_like(cohorts[:1]), cohorts])
             phases.append(year.run(cohorts, number, record))
-            cohorts = _merge_oldest(phases[-1].cohorts) if number == rest - 1 else phases[-1].cohorts
+            cohorts = (
+                _merge_oldest(phases[-1].cohorts) if number == rest - 1 else phases[-1].cohorts
+            )
         return cohorts, phases
 
     def step(self, state: State, t: Array) -> State:

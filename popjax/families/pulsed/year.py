@@ -68,7 +68,11 @@ class Year:
         """Each cohort's death rate in `slot`, for the `length` of a phase as the unit of time."""
         years = np.clip(np.arange(rows) - (slot < 0), 0, len(self.form.start))
         hazard = length * self.form.mu[years]
-        if classes is None or self.form.pressure is None or self.timetable.deaths not in (None, slot):
+        if (
+            classes is None
+            or self.form.pressure is None
+            or self.timetable.deaths not in (None, slot)
+        ):
             return hazard
         pressure = jnp.concatenate([jnp.zeros(1), self.form.pressure(classes)])[years]
         return hazard + pressure * (length if self.timetable.deaths is None else 1)
@@ -78,7 +82,10 @@ class Year:
         rest = phase == self.timetable.short_phases
         length = 1 - phase * self.eps if rest else self.eps
         slots = (phase - 1, phase - 1 if rest else phase)
-        density_dependent = self.form.pressure is not None and self.timetable.deaths in (None, *slots)
+        density_dependent = self.form.pressure is not None and self.timetable.deaths in (
+            None,
+            *slots,
+        )
         if record or density_dependent or phase == 0:
             return self._integrate(cohorts, slots, length, births=phase == 0)
         rows, bins = cohorts.shape

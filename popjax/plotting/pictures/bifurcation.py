@@ -49,7 +49,9 @@ def _turning_values(series: np.ndarray) -> np.ndarray:
 def _blocks(result: xr.Dataset, name: str, dim: str) -> Iterator[tuple[int, np.ndarray]]:
     """The values to draw, a few rows at a time, each block with the index of its first row."""
     extrema = "extremum" in result.dims
-    arrays = [result[f"{name}_{end}"] for end in ("minima", "maxima")] if extrema else [result[name]]
+    arrays = (
+        [result[f"{name}_{end}"] for end in ("minima", "maxima")] if extrema else [result[name]]
+    )
     stride = max(_POINTS_AT_A_TIME * result.sizes[dim] // arrays[0].size, 1)
     for first in range(0, result.sizes[dim], stride):
         rows = {dim: slice(first, first + stride)}

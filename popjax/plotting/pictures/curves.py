@@ -60,10 +60,15 @@ def curves(
     names = chosen(variable, available, _default_variables(result, available))
     one_panel = hasattr(ax, "plot")
     names = names[:1] if one_panel and variable is None else names
-    axes = panels(ax, 1 if one_panel else len(names), size=(6.8, 2.6 + 1.4 * len(names)), sharex=True)
+    axes = panels(
+        ax, 1 if one_panel else len(names), size=(6.8, 2.6 + 1.4 * len(names)), sharex=True
+    )
     runs = [(legend, result)]
     for other in others:
-        runs = [(f"{other} = {v:.6g}", result.isel({other: i})) for i, v in enumerate(result[other].values)]
+        runs = [
+            (f"{other} = {v:.6g}", result.isel({other: i}))
+            for i, v in enumerate(result[other].values)
+        ]
     for index, name in enumerate(names):
         axis = axes[0 if one_panel else index]
         for text, run in runs:
@@ -115,11 +120,21 @@ def scatter(
     (axis, *_) = panels(ax, size=(6.8, 4.8))
     size = np.clip(30_000 / len(values), 1, 30)
     dots = axis.scatter(
-        result[x], result[y], size, values, cmap=colours.cmap, norm=colours.norm, lw=0, rasterized=True
+        result[x],
+        result[y],
+        size,
+        values,
+        cmap=colours.cmap,
+        norm=colours.norm,
+        lw=0,
+        rasterized=True,
     )
     add_key(axis, dots, colours, label(result[name]), [])
     axis.set(xlabel=x, ylabel=y)
     return axis
 
 
-PICTURES = [Picture("curve", _fits_curve, curves, 25), Picture("scatter", _fits_scatter, scatter, 30)]
+PICTURES = [
+    Picture("curve", _fits_curve, curves, 25),
+    Picture("scatter", _fits_scatter, scatter, 30),
+]

@@ -32,7 +32,9 @@ def _fits(result: Any) -> bool:
 def _runs(result: xr.Dataset) -> list[tuple[str | None, xr.Dataset]]:
     """Each orbit in `result`, with its label."""
     for dim in swept_dims(result):
-        return [(f"{dim} = {x:.6g}", result.isel({dim: i})) for i, x in enumerate(result[dim].values)]
+        return [
+            (f"{dim} = {x:.6g}", result.isel({dim: i})) for i, x in enumerate(result[dim].values)
+        ]
     return [(None, result)]
 
 
@@ -102,7 +104,9 @@ def phase_space(result: xr.Dataset, ax: Any = None, *, variable: Any = None) -> 
         # A short cycle would vanish at the size that suits a chaotic cloud.
         distinct = len(np.unique(values[0].astype(np.float32)))
         dots = {"ls": "", "marker": ".", "mew": 0, "ms": np.clip(120 / np.sqrt(distinct), 1, 10)}
-        axis.plot(*values, label=run_label, rasterized=discrete, **(dots if discrete else {"lw": 0.8}))
+        axis.plot(
+            *values, label=run_label, rasterized=discrete, **(dots if discrete else {"lw": 0.8})
+        )
     labels = names if len(names) > 1 else [f"{names[0]} now", f"{names[0]} next"]
     axis.set(**dict(zip(("xlabel", "ylabel", "zlabel"), labels, strict=False)))
     if 1 < len(_runs(result)) <= FEW:
