@@ -1,4 +1,4 @@
-"""Pseudo-arclength continuation of a curve of roots (Keller 1977). It knows no biology."""
+"""Pseudo-arclength continuation of a curve of roots. It knows no biology."""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +15,9 @@ FIRST_STEP = 3e-4
 _SHORTEST_STEP = 1e-7
 # A step this short is taken whatever its angle, so that a kink in the model can be passed.
 _KINK_STEP = 1e-6
+_ALMOST = 1e-4
+_RUNAWAY = 1e3
+_LONGEST_CURVE = 60
 # A unit of length is the parameter's range, or this many times an unknown's own size.
 _UNKNOWN_WEIGHT = 5.0
 
@@ -126,10 +129,40 @@ class Curve:
         lengths = np.divide(left, pace, out=np.full(len(pace), np.inf), where=pace != 0)
         return float(lengths.min()), count + int(lengths.argmin())
 
-    def walk(
+    def trace(
+        self,
+        start: Point,
+        longest: float,
+        admits: Callable[[Point, Point], bool],
+        may_end: Callable[[Point, Point], bool] = lambda a, b: False,
+    ) -> tuple[list[Point], str]:
+        """The points from `start` on, and why they stop short, if they do.
+
+        The curve is complete when it leaves a range, closes, runs to infinity, or reaches the edge
+        of the steps that `admits`. It takes a last step over that edge if `may_end` agrees.
+        """
+        points = [start]
+        for point in self._walk(start, longest, lambda a, b: admits(a, b) or may_end(a, b)):
+            closed = len(points) > 8 and self.passes([points[-1], point], start.y)
+            points.append(start if closed else point)
+            if closed or not admits(points[-2], point) or self._runs_away(start, point):
+                return points, ""
+            if len(points) * longest > _LONGEST_CURVE:
+                return points, "it took too many steps"
+        last, count = points[-1], len(self.floors)
+        at_edge = np.abs(self.ranges.T - last.y[count:]) < _ALMOST * np.ptp(self.ranges, axis=1)
+        ahead = last.y + _ALMOST * self.direction(last) * self.weights(last.y)
+        arrived = at_edge.any() or not admits(last, last._replace(y=ahead))
+        return points, "" if arrived else "the solver could go no further"
+
+    def _runs_away(self, start: Point, point: Point) -> bool:
+        count = len(self.floors)
+        growth = np.abs(point.y[:count]) / np.maximum(np.abs(start.y[:count]), 10 * self.floors)
+        return growth.max() > _RUNAWAY and np.abs(self.direction(point)[count:]).max() < 1e-2
+
+    def _walk(
         self, point: Point, longest: float, allowed: Callable[[Point, Point], bool]
     ) -> Iterator[Point]:
-        """The points after `point`, until a range ends or no `allowed` step is left to take."""
         length = FIRST_STEP
         while length > _SHORTEST_STEP and self.room(point)[0] > _EXACT:
             length = min(length, self.room(point)[0])
@@ -158,18 +191,23 @@ class Curve:
         near = self.distance(guess, after.y) < 0.2 * length
         return after if inside and ((smooth and near) or length < _KINK_STEP) else None
 
-    def settled(self, point: Point, count: int) -> tuple["Curve", Point]:
-        """This curve, holding those of the first `count` unknowns that are zero and stay so."""
-        weights = self.weights(point.y)
-        held = (np.abs(point.y / weights) < _EXACT) & (np.arange(len(weights)) < count)
-        y = np.where(held, 0, point.y)
-        if not held.any():
-            return dataclasses.replace(self, held=()), point
-        effects = np.abs(self.system(y)[1] * weights)
-        effects = effects > 1e-9 * row_sizes(effects)
-        while (driven := held[:-1] & effects[:, ~held].any(axis=1)).any():
-            held[:-1] &= ~driven
-        curve = dataclasses.replace(self, held=tuple(np.flatnonzero(held).tolist()))
+    def kept_at_zero(self, y: np.ndarray, zero: np.ndarray) -> np.ndarray:
+        """Those of the entries `zero` of `y` whose equations the other entries do not disturb."""
+        effects = np.abs(self.system(y)[1] * self.weights(y))
+        effects, zero = effects > 1e-9 * row_sizes(effects), zero.copy()
+        while (driven := zero[:-1] & effects[:, ~zero].any(axis=1)).any():
+            zero[:-1] &= ~driven
+        return zero
+
+    def settled(self, point: Point) -> tuple["Curve", Point]:
+        """This curve, holding the unknowns that are zero at `point` and stay so, and the point."""
+        zero = np.abs(point.y / self.weights(point.y)) < _EXACT
+        zero[len(self.floors) :] = False
+        if not zero.any():
+            return self, point
+        y = np.where(zero, 0, point.y)
+        held = np.flatnonzero(self.kept_at_zero(y, zero))
+        curve = dataclasses.replace(self, held=tuple(held.tolist()))
         return curve, curve.correct(y, point.tangent) or point
 
 

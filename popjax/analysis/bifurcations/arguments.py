@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from popjax.analysis.bifurcations.branch import KINDS
 from popjax.analysis.bifurcations.diagram import Settings
 from popjax.analysis.bifurcations.equations import Equations
 from popjax.core.checks import check_settable, checked_model
-from popjax.core.errors import PopjaxError
+from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.paths import check_scalar_paths, parameter_info
 from popjax.core.precision import precision
 from popjax.measures.cycle import check_period
@@ -46,6 +47,14 @@ def checked_equations(model: Any, spans: Mapping[str, tuple[float, float]], init
         check_settable(model, {path: max(span) for path, span in spans.items()})
         ranges = {path: (min(span), max(span)) for path, span in spans.items()}
         return Equations(model._covering(ranges, None), tuple(spans))
+
+
+def as_kinds(kind: Any) -> tuple[str, ...]:
+    """One kind of bifurcation, a list of them, or None for all."""
+    kinds = KINDS if kind is None else tuple(kind) if isinstance(kind, list | tuple) else (kind,)
+    for name in kinds:
+        check_choice("kind of bifurcation", name, KINDS)
+    return kinds
 
 
 def checked_settings(num: Any, max_period: Any, switch: Any, search: Any) -> Settings:

@@ -15,8 +15,6 @@ KINDS = ("fold", "branch", "flip", "neimark-sacker", "hopf")
 # A mode that grows more slowly than this share of its frequency is neutral.
 _NEUTRAL = 1e-9
 _MOST_HALVINGS = 8
-_MOST_POINTS_PER_UNIT = 60
-_RUNAWAY = 1e3
 _LAST_STEP_OF_A_CYCLE = 1e-3
 
 
@@ -81,22 +79,10 @@ class Branch:
     def extend(self) -> None:
         """Go on from the last station for as long as the branch does."""
         start = self.stations[-1].point
-        points = [start]
-        self.cut_short = "the solver could go no further"
-        for point in self.curve.walk(start, self.longest, self._allowed):
-            if self._doubles_back(points[-1], point):
-                self.cut_short, self.rejoined = "", True
-                break
-            closed = len(points) > 8 and self.curve.passes([points[-1], point], start.y)
-            points.append(start if closed else point)
-            if closed or not self.admits(point) or self._runs_away(point, start):
-                self.cut_short = ""
-                break
-            if len(points) * self.longest > _MOST_POINTS_PER_UNIT:
-                self.cut_short = "it took too many steps"
-                break
-        if self._has_arrived(points[-1]):
-            self.cut_short = ""
+        points, self.cut_short = self.curve.trace(start, self.longest, self._goes_on, self._may_end)
+        if len(points) > 1 and self._doubles_back(*points[-2:]):
+            self.rejoined = True
+            points.pop()
         first = len(self.stations) - 1
         for a, b in itertools.pairwise(points):
             self.stations += self._stations_up_to(a, b)
@@ -107,10 +93,13 @@ class Branch:
         for station in self.stations:
             station.point = station.point.reversed()
 
-    def _allowed(self, a: Point, b: Point) -> bool:
+    def _goes_on(self, a: Point, b: Point) -> bool:
+        return self.admits(b) and not self._doubles_back(a, b)
+
+    def _may_end(self, a: Point, b: Point) -> bool:
         if self._doubles_back(a, b):
             return self.curve.distance(a.y, b.y) < _LAST_STEP_OF_A_CYCLE
-        return self.admits(b) or crosses(self.curve, a, b)
+        return crosses(self.curve, a, b)
 
     def _doubles_back(self, a: Point, b: Point) -> bool:
         """Whether a doubled cycle has merged with the shorter one between `a` and `b`."""
@@ -122,17 +111,6 @@ class Branch:
             for y in (a.y, b.y)
         )
         return bool(first @ second < 0)
-
-    def _runs_away(self, point: Point, start: Point) -> bool:
-        growth = np.abs(point.y[:-1]) / np.maximum(np.abs(start.y[:-1]), 10 * self.curve.floors)
-        return bool(growth.max() > _RUNAWAY and abs(self.curve.direction(point)[-1]) < 1e-2)
-
-    def _has_arrived(self, point: Point) -> bool:
-        """Whether `point` lies at the end of the range, or where an abundance is about to vanish."""
-        if np.abs(self.curve.ranges - point.y[-1]).min() < 1e-5 * np.ptp(self.curve.ranges):
-            return True
-        ahead = point.y + 1e-5 * self.curve.direction(point) * self.curve.weights(point.y)
-        return not self.admits(point._replace(y=ahead))
 
     def _stations_up_to(self, a: Point, b: Point) -> list[Station]:
         """The stations after `a`, as far as `b` or the last that is admissible."""

@@ -98,7 +98,7 @@ class Diagram:
 
     def _begin(self, point: Point, period: int) -> Branch | None:
         """A branch whose only station is `point`, unless that is negative."""
-        curve, point = self._curve(period).settled(point, len(self.floors))
+        curve, point = self._curve(period).settled(point)
         longest, positive = 1 / self.settings.num, self.settings.search
         branch = Branch(self.equations, curve, self.values, period, longest, positive)
         if not branch.admits(point):
