@@ -10,6 +10,7 @@ import numpy as np
 
 from popjax.core.errors import PopjaxError
 from popjax.core.model import Model
+from popjax.core.paths import with_fields
 from popjax.core.precision import precision
 from popjax.engine.kernel import Kernel, kernel_for
 from popjax.engine.tiles import gather, map_cells
@@ -37,6 +38,7 @@ class Problem:
     Attributes:
         model: The user's model, with the fixed values in place.
         ranges: The values of the parameters that the model's discretisation must serve.
+        hurried: Whether a point that costs an adaptive solver unusual work counts as a failure.
     """
 
     model: Model
@@ -46,6 +48,7 @@ class Problem:
     runs: Runs
     unknowns: Unknowns
     ranges: Ranges
+    hurried: bool = False
 
     @functools.cached_property
     def discretised(self) -> Model:
@@ -143,9 +146,25 @@ class Problem:
         return Box(self.unknowns.low, self.unknowns.high, self.unknowns.typical)
 
     @functools.cached_property
+    def _efforts(self) -> list[Likelihood]:
+        """The likelihood, after one whose solver gives up early, which gives the same or nothing.
+
+        A wild starting point can otherwise cost a thousand times the work of a sound one.
+        """
+        plan = self.likelihood.plan
+        if plan.timing.marks is None:
+            return [self.likelihood]
+        budget = 30 + math.ceil(2 * np.diff(plan.timing.marks).max() / plan.model.dt)
+        model = with_fields(plan.model, max_steps=min(budget, 1000))
+        brief = with_fields(self.likelihood, plan=with_fields(plan, model=model))
+        return [brief] if self.hurried else [brief, self.likelihood]
+
+    def _kernel_of(self, likelihood: Likelihood) -> Kernel:
+        return kernel_for(evaluate, likelihood, [self.unknowns.start, self.y], np.dtype(np.float64))
+
+    @functools.cached_property
     def _kernel(self) -> Kernel:
-        cell = [self.unknowns.start, self.y]
-        return kernel_for(evaluate, self.likelihood, cell, np.dtype(np.float64))
+        return self._kernel_of(self._efforts[0])
 
     @property
     def is_cheap(self) -> bool:
@@ -168,9 +187,20 @@ class Problem:
     def evaluate(self, x: np.ndarray, y: np.ndarray | None = None) -> Evaluation:
         """The likelihood at each row of `x`: of the census, or of the same row of `y`."""
         data = np.broadcast_to(self.y if y is None else y, (len(x), *self.y.shape))
-        return gather(
-            self._kernel, self.likelihood, len(x), lambda i: [x[i], data[i]], self._tile, False
-        )
+
+        def at(kernel: Kernel, likelihood: Likelihood, rows: np.ndarray) -> Evaluation:
+            return gather(
+                kernel, likelihood, len(rows), lambda i: [x[rows[i]], data[rows[i]]], self._tile, False
+            )
+
+        first, *others = self._efforts
+        found = at(self._kernel, first, np.arange(len(x)))
+        for likelihood in others:
+            if len(failed := np.flatnonzero(np.isinf(found.value))):
+                again = at(self._kernel_of(likelihood), likelihood, failed)
+                for old, new in zip(found, again, strict=True):
+                    old[failed] = new
+        return found
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return np.concatenate([self.evaluate(x[batch]).value for batch in self.batches(len(x))])

@@ -151,18 +151,26 @@ def _discretisation(problem: Problem) -> str:
     return json.dumps(describe(problem.discretised))
 
 
+def _race(
+    problem: Problem, centres: list[np.ndarray], starts: int, seed: int, progress: bool | None
+) -> Minima:
+    with progress_bar(starts, progress, "start") as bar:
+        x = _starting_points(problem, np.array(centres), starts, seed)
+        if not problem.settings.one_step:
+            guided = _by_growing_horizons(problem, x[: max(starts // 2, 1)])
+            x = np.concatenate([guided, x[: starts - len(guided)]])
+        return problem.minimise(x, race=True, tick=bar.update)
+
+
 def search(problem: Problem, starts: int, seed: int, progress: bool | None) -> tuple[Problem, Optimum]:
     """The optimum, and `problem` with a discretisation that serves it."""
     centres = [problem.unknowns.start]
     if starts > 1 and (easy := _one_step_estimate(problem, seed)) is not None:
         centres.insert(0, easy)
         problem = problem.covering(easy)
-    x = _starting_points(problem, np.array(centres), starts, seed)
-    if not problem.settings.one_step:
-        guided = _by_growing_horizons(problem, x[: max(starts // 2, 1)])
-        x = np.concatenate([guided, x[: starts - len(guided)]]) if starts > 1 else guided
-    with progress_bar(len(x), progress, "start") as bar:
-        ends = problem.minimise(x, race=True, tick=bar.update)
+    ends = _race(dataclasses.replace(problem, hurried=True), centres, starts, seed, progress)
+    if not np.isfinite(ends.value).any():
+        ends = problem.minimise(np.array(centres))
     if not np.isfinite(ends.value).any():
         raise _nothing_works(problem)
     agreeing = ends.value < ends.value.min() + _SAME_OPTIMUM_WITHIN
@@ -188,4 +196,4 @@ def search(problem: Problem, starts: int, seed: int, progress: bool | None) -> t
 
     failed = int(np.isinf(ends.value).sum())
     point, value = _onto_bounds(problem, best.x[0])
-    return problem, Optimum(point, value, bool(best.converged[0]), starts, int(agreeing.sum()), failed)
+    return problem, Optimum(point, value, bool(best.converged[0]), len(ends.x), int(agreeing.sum()), failed)
