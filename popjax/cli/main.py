@@ -71,9 +71,7 @@ def main(arguments: list[str] | None = None) -> None:
             _fail(f"{own[-1].filename}, line {own[-1].lineno}: {type(error).__name__}: {reason}")
         if isinstance(error, OSError):
             place = f": {error.filename}" if error.filename else ""
-            _fail(
-                f"{error.strerror or error}{place}. Check the path, its permissions and the free space."
-            )
+            _fail(f"{error.strerror or error}{place}. Check the path, permissions and free space.")
         if isinstance(error, MemoryError):
             _fail("There is not enough memory. Use fewer values, or a shorter duration.")
         raise

@@ -93,7 +93,7 @@ class _Function(Measure):
         if not isinstance(results, Mapping) or not results:
             raise PopjaxError(
                 "A measure returns a dict of numbers or arrays, such as {'peak': x}, but "
-                f"{getattr(self.function, '__name__', 'this one')} returned {type(results).__name__}."
+                f"this one returned {type(results).__name__}."
             )
         arrays = {str(name): jnp.asarray(value) for name, value in results.items()}
         if "status" in arrays:

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import compress
 from typing import Any
 
 import jax
@@ -173,4 +174,6 @@ def observable_shapes(
 
 def run_status(model: Model, state: State, *results: Any) -> Array:
     """The status of a run that ended in `state` and gave `results`."""
-    return first_failure(model._status(state), overflow_status((state, results)))
+    # Book-keeping is left unread, so that XLA can drop it from loops that do not report it.
+    dynamic = list(compress(jax.tree.leaves(state), jax.tree.leaves(model._perturbed(state))))
+    return first_failure(model._status(state), overflow_status((dynamic, results)))

@@ -65,9 +65,7 @@ class Attractor(TrajectoryMeasure):
             results[f"{name}_mean"] = seen.total[name].sum(axis=0) / steps
         status = run_status(model, state, results)
 
-        regime, period = self._classify(
-            _frozen(model), _frozen(state), _frozen(seen), settled.steps
-        )
+        regime, period = self._classify(model, state, _frozen(seen), settled.steps)
         failure = jnp.where(status == Status.OVERFLOW, Regime.DIVERGED, Regime.UNRESOLVED)
         regime = jnp.where(status == Status.OK, regime, failure).astype(jnp.int8)
         period = jnp.where(regime == Regime.PERIODIC, period, jnp.nan)
@@ -83,7 +81,7 @@ class Attractor(TrajectoryMeasure):
         if model._continuous:
             returns = section_recurrence(model, state, now, 2 * longest, seen, steps - half)
         else:
-            returns = map_recurrence(model, state, now, longest, seen.growth[1])
+            returns = map_recurrence(_frozen(model), _frozen(state), now, longest, seen.growth[1])
         initial, final = model.abundance(start(model)), model.abundance(state)
         return _regime(model, seen, returns, initial, final, half, now), returns.period
 

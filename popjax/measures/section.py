@@ -56,11 +56,15 @@ def _mean_size(values: Results) -> Array:
 def _after_sample(returns: _Returns, samples: tuple[Results, ...], time: Array) -> _Returns:
     """`returns`, updated if the signal rises through zero between the middle two `samples`."""
     heights = tuple(signal(sample) for sample in samples)
-    crosses = (heights[1] < 0) & (heights[2] >= 0) & ~jnp.isnan(heights[0])
+    crosses = (heights[1] < 0) & (heights[2] >= 0) & (time >= 3)  # four true samples are in hand
+    # Elsewhere a straight line stands in, so that no division by zero reaches a gradient.
+    heights = tuple(jnp.where(crosses, height, i - 1.5) for i, height in enumerate(heights))
     x = heights[1] / (heights[1] - heights[2])
     for _ in range(2):
         height, slope = _cubic(heights, x)
         x = jnp.clip(x - height / slope, 0, 1)
+    when = time + x
+    samples, x, slope = jax.lax.stop_gradient((samples, x, slope))
     columns = {name: tuple(sample[name] for sample in samples) for name in samples[0]}
     point = {name: _cubic(column, x)[0] for name, column in columns.items()}
     third_differences = {name: d - a + 3 * (b - c) for name, (a, b, c, d) in columns.items()}
@@ -76,7 +80,7 @@ def _after_sample(returns: _Returns, samples: tuple[Results, ...], time: Array) 
         crossings=count + 1,
         lag=jnp.where(arrives, count, returns.lag),
         laps=returns.laps + lap,
-        span=jnp.where(lap, time + x - returns.first_time, returns.span),
+        span=jnp.where(lap, when - returns.first_time, returns.span),
         drift=jnp.where(lap, jnp.maximum(returns.drift, miss), returns.drift),
         nearest=jnp.where(
             searching & ~arrives, jnp.minimum(returns.nearest, miss), returns.nearest
@@ -85,7 +89,7 @@ def _after_sample(returns: _Returns, samples: tuple[Results, ...], time: Array) 
         blur=blur,
     )
     opening = returns._replace(
-        crossings=count + 1, first_point=point, first_slope=slope, first_time=time + x, blur=blur
+        crossings=count + 1, first_point=point, first_slope=slope, first_time=when, blur=blur
     )
     return jax.tree.map(
         lambda old, first, new: jnp.where(crosses, jnp.where(count == 0, first, new), old),
@@ -100,7 +104,7 @@ def section_recurrence(
 
     The mean and the ranges are those of the second half of `seen`, which took `seen_steps`.
     """
-    reference, abundance = observe(model, state), model.abundance(state)
+    reference, abundance = jax.lax.stop_gradient((observe(model, state), model.abundance(state)))
     tiny = jnp.finfo(real()).tiny
     largest = jnp.stack([jnp.abs(x).max() for x in reference.values()]).max()
     mean = {name: total[1] / seen_steps for name, total in seen.total.items()}
@@ -108,6 +112,7 @@ def section_recurrence(
         name: (seen.high[name][1] - seen.low[name][1]).max()
         + 1e-4 * jnp.abs(x).max()
         + 1e-9 * largest
+        + jnp.sqrt(tiny)
         for name, x in mean.items()
     }
     sizes = {name: jnp.abs(x).max() + 1e-3 * largest + tiny for name, x in reference.items()}
@@ -121,6 +126,7 @@ def section_recurrence(
         now = observe(model, state)
         away = _mean_size({name: (x - reference[name]) / sizes[name] for name, x in now.items()})
         away += jnp.abs(model.abundance(state) - abundance) / (abundance + tiny)
+        away = jax.lax.stop_gradient(away)
         samples = (*recent, scaled(now))
         return (
             state,
@@ -130,8 +136,7 @@ def section_recurrence(
         )
 
     zero = jnp.zeros((), real())
-    # No crossing counts until four true samples are in hand.
-    unknown = jax.tree.map(lambda x: x * jnp.nan, reference)
+    unknown = jax.tree.map(jnp.zeros_like, reference)
     returns = _Returns(
         zero, unknown, zero, zero, zero, zero, zero, zero, *(zero + jnp.inf,) * 2, zero
     )
@@ -150,7 +155,7 @@ def section_recurrence(
     scattered = (returns.crossings >= _FEWEST_CROSSINGS_OF_A_TORUS) & (returns.lag == 0)
     return Recurrence(
         at_rest=at_rest,
-        period=jnp.where(cycles, returns.span / returns.laps * model.dt, jnp.nan),
+        period=jnp.where(cycles, returns.span / jnp.maximum(returns.laps, 1) * model.dt, jnp.nan),
         moves=moves,
         wanders=moves & resolved & scattered & (returns.resonance > _NEAR_RESONANCE),
     )

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -83,3 +84,9 @@ def test_extremes_are_found_between_steps(result):
     np.testing.assert_allclose(cycle.x_maxima, 4, atol=2e-5)
     np.testing.assert_allclose(cycle.x_minima, 2, atol=2e-5)
     assert result.x_maxima.sel(point="rest")[0] == pytest.approx(3)
+
+
+@pytest.mark.slow
+def test_the_period_has_a_gradient(float64):
+    slopes = jax.jit(jax.grad(lambda model: pj.Attractor(20, 100)(model)["period"]))(Hopf())
+    np.testing.assert_allclose([slopes.omega, slopes.mu], [-2 * np.pi / 1.3**2, 0], atol=2e-3)
