@@ -1,3 +1,4 @@
+from popjax.analysis.migration import migration_balance
 from popjax.measures.demography import Demography
 
-__all__ = ["Demography"]
+__all__ = ["Demography", "migration_balance"]

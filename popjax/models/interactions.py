@@ -5,6 +5,7 @@ from typing import ClassVar
 from jaxtyping import Array
 
 from popjax.core.fields import param
+from popjax.core.labels import Labels
 from popjax.core.model import State
 from popjax.families.flow import PopulationFlow
 
@@ -19,7 +20,15 @@ __all__ = [
 ]
 
 
-class Malthus(PopulationFlow):
+class _OneSpecies(PopulationFlow):
+    def profiles(self, state: State) -> dict[str, Array]:
+        return {"growth_per_head": self._vector_field(state, 0)["N"] / state["N"]}
+
+    def _labels(self) -> Labels:
+        return Labels(attrs={"growth_per_head": {"long_name": "growth rate per head"}})
+
+
+class Malthus(_OneSpecies):
     """Exponential growth.
 
         dN/dt = r N
@@ -36,7 +45,7 @@ class Malthus(PopulationFlow):
         return {"N": self.r * state["N"]}
 
 
-class Logistic(PopulationFlow):
+class Logistic(_OneSpecies):
     """Verhulst's growth towards a carrying capacity.
 
         dN/dt = r N (1 - N / K)
@@ -54,7 +63,7 @@ class Logistic(PopulationFlow):
         return {"N": self.r * state["N"] * (1 - state["N"] / self.K)}
 
 
-class BatchCulture(PopulationFlow):
+class BatchCulture(_OneSpecies):
     """A population N that grows on a resource A, which is not renewed, and then dies out.
 
         dN/dt = r0 e N A - d N

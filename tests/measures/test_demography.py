@@ -224,3 +224,11 @@ def test_bad_options(options, message):
 def test_a_negative_or_non_square_matrix_is_refused(matrix):
     with pytest.raises(pj.PopjaxError):
         demography(Matrix(matrix))
+
+
+def test_the_picture_shows_the_structure_and_the_elasticities():
+    found = demography(Matrix(WHALE))
+    structure, _, elasticity = pj.plot(found)
+    heights = [bar.get_height() for bar in structure.patches]
+    np.testing.assert_allclose(heights, found.stable_structure)
+    np.testing.assert_allclose(elasticity.images[0].get_array(), found.elasticity)

@@ -21,6 +21,8 @@ def test_equilibrium_of_ricker_even_where_the_orbit_is_chaotic():
     assert found.N_sensitivity[0].isnull().all()
     np.testing.assert_allclose(found.N_sensitivity.sel(wrt="r")[1:], 1 / (2 * r[1:]), rtol=1e-9)
     np.testing.assert_allclose(found.N_elasticity.sel(wrt="c")[1:], -1, rtol=1e-9)
+    bars = pj.plot(found.sel(r=5), variable="N").patches
+    assert [bar.get_width() for bar in bars] == pytest.approx([1 / np.log(5), -1])
 
 
 def test_a_users_function_agrees_with_central_differences_and_chaos_is_flagged():
