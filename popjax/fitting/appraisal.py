@@ -158,7 +158,7 @@ def appraise(problem: Problem, optimum: Optimum) -> Estimate:
     """The estimate at `optimum`."""
     x, names = optimum.x, problem.observations.names
     information = problem.evaluate(x[None]).information[0]
-    predicted = problem.predict(x[None])[0][0]
+    predicted = problem.fitted(x[None])[0]
     errors = residuals(problem, x, predicted, problem.counts)
     bound = on_bounds(problem, x, information)
     squares = np.nanmean(errors**2, axis=(1, 2))

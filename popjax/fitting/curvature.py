@@ -48,7 +48,7 @@ def _score_variance(problem: Problem, x: np.ndarray, errors: np.ndarray) -> np.n
     low, high, typical = problem.box
     steps = 1e-6 * np.where(x == 0, typical, np.maximum(np.abs(x), 1e-3 * typical))
     steps = np.where(high - x < x - low, -steps, steps)
-    means = problem.scaled(problem.predict(np.concatenate([x[None], x + np.diag(steps)]))[0])
+    means = problem.scaled(problem.fitted(np.concatenate([x[None], x + np.diag(steps)])))
     jacobian = (means[1:] - means[0]).reshape(len(x), len(errors), -1) / steps[:, None, None]
     common = np.trace(errors) / len(errors)
     return np.einsum("kin,ij,ljn->kl", jacobian, errors / common**2, jacobian, optimize=True)

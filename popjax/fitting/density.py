@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from popjax.core.fields import as_arrays
+from popjax.core.paths import with_fields
 from popjax.fitting.estimate import Estimate
 from popjax.fitting.likelihood import value_at
 from popjax.fitting.problem import Problem
@@ -29,7 +30,8 @@ class LogDensity:
         self, problem: Problem, estimate: Estimate, prior: Callable[[dict[str, Array]], Any] | None
     ) -> None:
         self._problem, self._prior = problem, prior
-        self._likelihood = problem.likelihood
+        plan = with_fields(problem.likelihood.plan, reversible=True)
+        self._likelihood = with_fields(problem.likelihood, plan=plan)
         self.names = tuple(estimate.names)
         self.start = np.zeros(len(self.names))
         low, high, typical = problem.box

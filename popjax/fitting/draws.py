@@ -18,7 +18,7 @@ def bootstrap_counts(
     problem: Problem, estimate: Estimate, num: int, rng: np.random.Generator
 ) -> np.ndarray:
     """`num` censuses on the errors' scale: the fitted predictions with fresh errors."""
-    means = np.where(np.isnan(problem.y), np.nan, problem.scaled(problem.predict(estimate.x[None])[0]))
+    means = np.where(np.isnan(problem.y), np.nan, problem.scaled(problem.fitted(estimate.x[None])))
     return with_errors(problem, estimate, np.broadcast_to(means, (num, *problem.y.shape)), rng)
 
 

@@ -120,12 +120,13 @@ def _dispersion(likelihood: Likelihood, x: Array) -> Array | None:
 
 def _means(
     likelihood: Likelihood, parameters: Array, starts: Array, counted: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, tuple[Array, Array]]:
+    """The predictions on the errors' scale; then as counts, and whether the model failed."""
     counts, status = predict(likelihood.plan, parameters, starts)
     means = to_scale(jnp.where(counted, counts, 1), likelihood.scale, jnp)
     # A run with nothing to match, such as one that is held out, may fail freely.
     failed = ((status != Status.OK) & counted.any(axis=(0, 2))).any()
-    return means / likelihood.spread[:, None], failed
+    return means / likelihood.spread[:, None], (counts, failed)
 
 
 def _score(
@@ -148,13 +149,13 @@ def _score(
 def value_at(likelihood: Likelihood, x: Array, y: Array) -> Array:
     """The negative log-likelihood, less a constant; infinite where the model fails."""
     values = fill(likelihood.parameters, x), fill(likelihood.starts, x)
-    means, failed = _means(likelihood, *values, ~jnp.isnan(y))
+    means, (_, failed) = _means(likelihood, *values, ~jnp.isnan(y))
     value = _score(likelihood, x, means, y)[0]
     return jnp.where(failed | jnp.isnan(value), jnp.inf, value)
 
 
-def evaluate(likelihood: Likelihood, x: Array, y: Array) -> Evaluation:
-    """`value_at` with its derivatives, by forward-mode differentiation of the predictions.
+def evaluate(likelihood: Likelihood, x: Array, y: Array) -> tuple[Evaluation, Array]:
+    """`value_at` with its derivatives, by forward mode, and the predicted counts.
 
     A run depends on few of the unknowns, so all runs share each tangent: the cost does not grow
     with the number of replicates, treatments or independent segments that have their own.
@@ -165,16 +166,18 @@ def evaluate(likelihood: Likelihood, x: Array, y: Array) -> Evaluation:
     if likelihood.estimates_starts:
         index = jnp.concatenate([index, likelihood.starts.index.reshape(runs, -1)], axis=1)
 
-    def moved(change: Array) -> tuple[Array, Array]:
+    def moved(change: Array) -> tuple[Array, Any]:
         begun = starts
         if likelihood.estimates_starts:
             begun = starts + change[width:].reshape(starts.shape[1:])
         return _means(likelihood, parameters + change[:width], begun, counted)
 
-    means, jacobian, failed = jax.vmap(
-        lambda tangent: jax.jvp(moved, (jnp.zeros_like(tangent),), (tangent,), has_aux=True),
-        out_axes=(None, 0, None),
-    )(jnp.eye(index.shape[1]))
+    origin = jnp.zeros(index.shape[1])
+    means, jacobian, (counts, failed) = jax.vmap(
+        lambda tangent: jax.jvp(moved, (origin,), (tangent,), has_aux=True)
+    )(jnp.eye(len(origin)))
+    # A flow integrates its state once with each tangent.
+    means, counts, failed = means[0], counts[0], failed.any()
     value, residuals, weigh = _score(likelihood, x, means, y)
     weighted = weigh(jacobian)
 
@@ -199,7 +202,7 @@ def evaluate(likelihood: Likelihood, x: Array, y: Array) -> Evaluation:
         gradient = gradient.at[last].set(slope)
         information = information.at[last, last].set(each.sum(axis=(1, 2)))
     usable = ~failed & jnp.isfinite(value + gradient.sum() + jnp.trace(information))
-    return Evaluation(jnp.where(usable, value, jnp.inf), gradient, information)
+    return Evaluation(jnp.where(usable, value, jnp.inf), gradient, information), counts
 
 
 def predicted_counts(shared: tuple[Plan, Slots, Any], x: Array, known: Array) -> tuple[Array, Array]:

@@ -14,6 +14,8 @@ from popjax.core.model import Model, State
 from popjax.core.paths import set_parameters
 from popjax.core.status import first_failure
 from popjax.core.stepping import advance, explaining, observe, run_status, start, step
+from popjax.families.flow.flow import Flow
+from popjax.families.flow.forward import flow_forwards
 from popjax.fitting.handles import set_handles
 from popjax.fitting.runs import Runs
 
@@ -42,6 +44,8 @@ class Plan(eqx.Module):
     stride: int = eqx.field(static=True)
     records: int = eqx.field(static=True)
     ragged: bool = eqx.field(static=True)
+    #: Whether reverse-mode gradients are wanted, which take longer to compile for a flow.
+    reversible: bool = eqx.field(static=True, default=False)
 
 
 def is_whole(steps: np.ndarray) -> bool:
@@ -81,7 +85,7 @@ def make_plan(
     points: int = 4,
 ) -> Plan:
     """The plan for `runs`. A census between steps is interpolated from `points` of them."""
-    if hasattr(model, "_flow"):
+    if isinstance(model, Flow) and type(model).step is Flow.step:
         timing = _exact_timing((runs.begin - origin) / time_unit, (runs.times - origin) / time_unit)
         return Plan(model, timing, paths, handles, observables, 1, timing.marks.shape[-1] - 1, False)
     length = time_unit * model.dt
@@ -159,7 +163,8 @@ def _segment(
             after = _advance(model, state, timing.begin + n * plan.stride, plan.stride)
         else:
             now, later = timing.marks[n], timing.marks[n + 1]
-            after = model._flow(state, now, later - now)  # type: ignore[attr-defined]
+            flow: Any = Flow._flow if plan.reversible else flow_forwards
+            after = flow(model, state, now, later - now)
         if plan.ragged:
             after = jax.tree.map(lambda a, b: jnp.where(n < timing.records, a, b), after, state)
         return after, seen(after)

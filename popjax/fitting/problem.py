@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from popjax.core.errors import PopjaxError
@@ -184,11 +185,10 @@ class Problem:
         most = max(_NUMBERS_PER_BATCH // (len(self.unknowns) ** 2 + self.y.size), 8)
         return (slice(first, min(first + most, size)) for first in range(0, size, most))
 
-    def evaluate(self, x: np.ndarray, y: np.ndarray | None = None) -> Evaluation:
-        """The likelihood at each row of `x`: of the census, or of the same row of `y`."""
+    def _run(self, x: np.ndarray, y: np.ndarray | None) -> tuple[Evaluation, np.ndarray]:
         data = np.broadcast_to(self.y if y is None else y, (len(x), *self.y.shape))
 
-        def at(kernel: Kernel, likelihood: Likelihood, rows: np.ndarray) -> Evaluation:
+        def at(kernel: Kernel, likelihood: Likelihood, rows: np.ndarray) -> Any:
             return gather(
                 kernel, likelihood, len(rows), lambda i: [x[rows[i]], data[rows[i]]], self._tile, False
             )
@@ -196,11 +196,19 @@ class Problem:
         first, *others = self._efforts
         found = at(self._kernel, first, np.arange(len(x)))
         for likelihood in others:
-            if len(failed := np.flatnonzero(np.isinf(found.value))):
+            if len(failed := np.flatnonzero(np.isinf(found[0].value))):
                 again = at(self._kernel_of(likelihood), likelihood, failed)
-                for old, new in zip(found, again, strict=True):
+                for old, new in zip(*map(jax.tree.leaves, (found, again)), strict=True):
                     old[failed] = new
         return found
+
+    def evaluate(self, x: np.ndarray, y: np.ndarray | None = None) -> Evaluation:
+        """The likelihood at each row of `x`: of the census, or of the same row of `y`."""
+        return self._run(x, y)[0]
+
+    def fitted(self, x: np.ndarray) -> np.ndarray:
+        """The predicted counts at each row of `x`. Unlike `predict`, it compiles nothing new."""
+        return np.concatenate([self._run(x[batch], None)[1] for batch in self.batches(len(x))])
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return np.concatenate([self.evaluate(x[batch]).value for batch in self.batches(len(x))])
@@ -300,7 +308,7 @@ def _check_counts(problem: Problem) -> None:
     for name, own in zip(problem.observations.names, counts, strict=True):
         if np.isnan(own).all():
             raise PopjaxError(f"There are no counts of {name} to fit. Leave its column out.")
-    if not len(problem.unknowns):
+    if problem.unknowns.of_kind("error").all():
         raise PopjaxError("Every parameter is fixed, so there is nothing to estimate. Free one.")
     needed = len(problem.unknowns) + problem.num_variances
     if problem.num_observations <= needed:

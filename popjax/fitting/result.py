@@ -173,7 +173,7 @@ class Fit:
         """
         problem, x = self._problem, self._estimate.x
         if census is None:
-            data = held_out.beside_counts(problem, x, problem.predict(x[None])[0][0], problem.counts)
+            data = held_out.beside_counts(problem, x, problem.fitted(x[None])[0], problem.counts)
         else:
             data = held_out.predict_other(problem, x, as_census(census).match(self._observations.names))
         return self._stamped(data, "prediction")

@@ -60,7 +60,9 @@ def _scattered(problem: Problem, centre: np.ndarray, num: int, rng: np.random.Ge
 def _one_step_estimate(problem: Problem, seed: int) -> np.ndarray | None:
     """The start, with parameters fitted one step ahead: that likelihood is far smoother."""
     settings = problem.settings
-    if settings.one_step or not problem.handles.counts_fix_state:
+    # Short segments are smooth enough to spare a continuous model a second, slow compilation.
+    spared = settings.method == "multiple-shooting" and problem.model._continuous
+    if settings.one_step or spared or not problem.handles.counts_fix_state:
         return None
     zeros = any((series.counts == 0).any() for series in problem.observations.replicates)
     simpler = dataclasses.replace(
