@@ -14,6 +14,7 @@ from popjax.core.model import Model
 from popjax.core.paths import with_fields
 from popjax.core.precision import precision
 from popjax.engine.kernel import Kernel, kernel_for
+from popjax.engine.runner import LocalRunner, Tuning
 from popjax.engine.tiles import gather, map_cells
 from popjax.fitting.census import Observations
 from popjax.fitting.handles import Handles, find_handles
@@ -189,9 +190,11 @@ class Problem:
         data = np.broadcast_to(self.y if y is None else y, (len(x), *self.y.shape))
 
         def at(kernel: Kernel, likelihood: Likelihood, rows: np.ndarray) -> Any:
-            return gather(
-                kernel, likelihood, len(rows), lambda i: [x[rows[i]], data[rows[i]]], self._tile, False
-            )
+            def arguments(cells: np.ndarray) -> list[np.ndarray]:
+                return [x[rows[cells]], data[rows[cells]]]
+
+            runner = LocalRunner(kernel, likelihood, arguments, len(rows), Tuning(self._tile))
+            return gather(runner, kernel.outputs, len(rows), False)
 
         first, *others = self._efforts
         found = at(self._kernel, first, np.arange(len(x)))
