@@ -27,26 +27,32 @@ class Thinning(NamedTuple):
 
     hazard: Array
     staying: Array
-    entering: Array  # of those who enter during the step
-    leaving: Array  # of those due to leave during it
+    #: How many must enter during the step for one to be left. Dividing by it ends XLA's fusion,
+    #: which would otherwise repeat the whole step for each place where the newcomers are stored.
+    entering: Array
+    #: The survival of those due to leave during the step.
+    leaving: Array
 
 
 def thinning(mortality: Any, dt: float) -> Thinning:
     """The survival over a step of `dt`."""
-    hazard = jnp.minimum(mortality * dt, _CERTAIN_DEATH)
+    hazard = jnp.minimum(jnp.asarray(mortality * dt, real()), _CERTAIN_DEATH)
     half = jnp.exp(-hazard / 2)
     staying, square, small = half * half, hazard * hazard, hazard < 1
     # (1 - exp(-x)) / x, by the series of sinh(x/2) / (x/2) where that would lose digits.
     series = 1 + square * (1 / 24 + square * (1 / 1920 + square * (1 / 322560 + square / 92897280)))
-    entering = jnp.where(small, half * series, 1 - staying) / jnp.where(small, 1, hazard)
-    return Thinning(hazard, staying, entering, staying / entering)
+    entering = jnp.where(small, 1, hazard) / jnp.where(small, half * series, 1 - staying)
+    return Thinning(hazard, staying, entering, staying * entering)
 
 
 class Compartment(abc.ABC):
-    """The individuals of `stage`, in `size` cohorts. Their numbers are passed around as `held`."""
+    """The individuals of `stage`, in `size` cohorts, `clock` steps after they were loaded.
 
-    def __init__(self, stage: Stage, size: int, oldest: float) -> None:
-        self.stage, self.size, self.dt = stage, size, stage.model.dt
+    Their numbers are passed around as `held`.
+    """
+
+    def __init__(self, stage: Stage, size: int, oldest: float, clock: Array) -> None:
+        self.stage, self.size, self.dt, self.clock = stage, size, stage.model.dt, clock
         if stage.length is None:
             self.last_age = jnp.maximum(oldest, stage.start + self.dt)
             return
@@ -89,7 +95,7 @@ class Compartment(abc.ABC):
 
     @abc.abstractmethod
     def load(self, cohorts: Array) -> Held:
-        """Hold `cohorts`, youngest first. In the last stage the last one has no upper age."""
+        """Hold `cohorts`, youngest first, at clock 0. The very last one has no upper age."""
 
     @abc.abstractmethod
     def cohorts(self, held: Held) -> Array:
@@ -142,86 +148,88 @@ class Cohorts(Compartment):
 
     def advance(self, held: Held, thinned: Thinning, arriving: Array) -> Held:
         aged = held["cohorts"] * self._by_cohort(thinned.staying)
-        entered = arriving * jnp.ravel(thinned.entering)[:1]
+        entered = arriving / jnp.ravel(thinned.entering)[:1]
         last = aged[-2:-1] + aged[-1:] if self.stage.length is None else aged[-2:-1]
         return {"cohorts": jnp.concatenate([entered, aged[:-2], last])}
 
 
 class _Ring(NamedTuple):
-    """For each of the latest steps, how many entered and the hazard; newest at `head`."""
+    """For each of the latest steps, how many entered and the hazard. It is written backwards."""
 
     entered: Array
     hazards: Array
-    head: Array
 
     @staticmethod
     def of(cohorts: Array) -> "_Ring":
-        return _Ring(cohorts, jnp.zeros_like(cohorts), jnp.int32(0))
+        return _Ring(cohorts, jnp.zeros_like(cohorts))
 
-    def pushed(self, entered: Array, hazard: Array) -> "_Ring":
-        head = jnp.where(self.head == 0, len(self.entered), self.head) - 1
-        return _Ring(self.entered.at[head].set(entered), self.hazards.at[head].set(hazard), head)
+    def _place(self, clock: Array, back: Any) -> Array:
+        size = len(self.entered)
+        return jax.lax.rem(jnp.asarray(size + back - jax.lax.rem(clock, jnp.int32(size)), jnp.int32), jnp.int32(size))
 
-    def back(self, steps: Array) -> tuple[Array, Array]:
-        place = (self.head + steps) % len(self.entered)
+    def pushed(self, clock: Array, entered: Array, hazard: Array) -> "_Ring":
+        place = self._place(clock, 0)
+        put = jax.lax.dynamic_update_index_in_dim
+        return _Ring(put(self.entered, entered, place, 0), put(self.hazards, hazard, place, 0))
+
+    def back(self, clock: Array, steps: Array) -> tuple[Array, Array]:
+        place = self._place(clock, steps)
         return self.entered[place], self.hazards[place]
 
-    def cohorts(self) -> Array:
-        entered, hazards = self.back(jnp.arange(len(self.entered)))
+    def cohorts(self, clock: Array) -> Array:
+        entered, hazards = self.back(clock, jnp.arange(len(self.entered)))
         return entered * jnp.exp(hazards - jnp.cumsum(hazards))
 
 
 class History(Compartment):
     """A stage in which all share their rates, at a cost per step that ignores its length.
 
-    All cohorts but the last three are one running total, beside a running total of their hazard.
-    Both are replaced, once in each passage through the stage, by sums begun afresh that involve
-    no subtraction. So rounding cannot build up, and a perturbation of a total leaves no trace.
+    It keeps a running total, the last three cohorts, and the running hazard that a cohort meets on
+    its way to them. Once in each passage through the stage, both running sums are replaced by ones
+    begun afresh with no subtraction. So rounding cannot build up, and perturbing a sum leaves no
+    trace that could pass for a Lyapunov exponent.
     """
 
     def load(self, cohorts: Array) -> Held:
         zero = jnp.zeros((), real())
         return {
             "ring": _Ring.of(cohorts),
-            "young": jnp.where(jnp.arange(self.size) < self.whole - 2, cohorts, 0).sum(),
+            "total": jnp.sum(cohorts * self.inside()),
             "ending": tuple(cohorts[self.whole - back] for back in (2, 1, 0)),
             "hazard": zero,
             "fresh": (zero, zero),
-            "clock": jnp.int32(0),
         }
 
     def cohorts(self, held: Held) -> Array:
-        return held["ring"].cohorts()
+        return held["ring"].cohorts(self.clock)
 
     def counts(self, held: Held) -> Array:
-        shares = zip(self._ending(), held["ending"], strict=True)
-        return sum((share * cohort for share, cohort in shares), held["young"])
+        return held["total"]
 
     def leaving(self, held: Held, thinned: Thinning) -> Array:
         return self._due(held["ending"]) * thinned.leaving
 
     def counts_after(self, held: Held, thinned: Thinning, arriving: Array) -> Array:
-        _, second, third = self._ending()
-        staying = held["young"] + second * held["ending"][0] + third * held["ending"][1]
-        return staying * thinned.staying + arriving * thinned.entering
+        staying = held["total"] - self._due(held["ending"])
+        total = staying * thinned.staying + arriving / thinned.entering
+        return jnp.where(total < 0, 0, total)
 
     def advance(self, held: Held, thinned: Thinning, arriving: Array) -> Held:
-        entered, staying = arriving * thinned.entering, thinned.staying
+        entered, staying = arriving / thinned.entering, thinned.staying
         # Reading only after writing lets XLA update the ring in place.
-        ring = held["ring"].pushed(entered, thinned.hazard)
-        entered_then, hazard_then = ring.back(self.whole - 2)
+        ring = held["ring"].pushed(self.clock + 1, entered, thinned.hazard)
+        entered_then, hazard_then = ring.back(self.clock + 1, self.whole - 2)
         fresh = held["fresh"][0] * staying + entered, held["fresh"][1] + thinned.hazard
-        renewed = held["clock"] + 1 >= self.whole - 2
+        renewed = jax.lax.rem(self.clock + 1, self.whole - 2) == 0
         hazard = jnp.where(renewed, fresh[1], held["hazard"] + thinned.hazard - hazard_then)
-        emerging = entered_then * jnp.exp(-hazard)
-        young = jnp.where(renewed, fresh[0], held["young"] * staying + entered - emerging)
+        ending = entered_then * jnp.exp(-hazard), *(x * staying for x in held["ending"][:2])
+        recount = sum((a * b for a, b in zip(self._ending(), ending, strict=True)), fresh[0])
         return {
             "ring": ring,
-            "young": jnp.where(young < 0, 0, young),
-            "ending": (emerging, held["ending"][0] * staying, held["ending"][1] * staying),
+            "total": jnp.where(renewed, recount, self.counts_after(held, thinned, arriving)),
+            "ending": ending,
             "hazard": hazard,
             "fresh": tuple(jnp.where(renewed, 0, total) for total in fresh),
-            "clock": jnp.where(renewed, 0, held["clock"] + 1),
         }
 
 
@@ -232,7 +240,7 @@ class Pool(Compartment):
         return {"total": cohorts.sum(), "record": _Ring.of(cohorts[:-1])}
 
     def cohorts(self, held: Held) -> Array:
-        recorded = held["record"].cohorts()
+        recorded = held["record"].cohorts(self.clock)
         return jnp.append(recorded, jnp.maximum(held["total"] - recorded.sum(), 0))
 
     def counts(self, held: Held) -> Array:
@@ -242,8 +250,8 @@ class Pool(Compartment):
         return jnp.zeros((), real())
 
     def advance(self, held: Held, thinned: Thinning, arriving: Array) -> Held:
-        entered = arriving * thinned.entering
+        entered = arriving / thinned.entering
         return {
             "total": held["total"] * thinned.staying + entered,
-            "record": held["record"].pushed(entered, thinned.hazard),
+            "record": held["record"].pushed(self.clock + 1, entered, thinned.hazard),
         }

@@ -1,5 +1,6 @@
 """Between the state and the age distribution: starting it, rescaling it and showing it."""
 
+import itertools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -26,11 +27,7 @@ def initial_state(model: "AgeStructured") -> State:
     """The model's own start: its initial density if it has one, otherwise its initial totals."""
     parts, from_density = compartments(model), model._grid.from_density
     cohorts = [_sampled(part) if from_density else jnp.zeros(part.size, real()) for part in parts]
-    state = {
-        "stages": tuple(part.load(x) for part, x in zip(parts, cohorts, strict=True)),
-        "time": jnp.zeros((), real()),
-        "status": jnp.int8(Status.OK),
-    }
+    state = _loaded(parts, cohorts) | {"time": jnp.zeros((), real()), "status": jnp.int8(Status.OK)}
     return state if from_density else with_totals(model, state, model.initial_totals())
 
 
@@ -64,31 +61,34 @@ def with_totals(model: "AgeStructured", state: State, values: Mapping[str, Any])
 
     A weighted total scales, all alike, the stages that are not named. Only the first is used.
     """
-    parts, t = compartments(model), state["time"]
-    held = dict(zip(model.stages(), state["stages"], strict=True))
+    parts, t = compartments(model, state["clock"]), state["time"]
     totals = totals_of(parts, counts_of(parts, state), t)
     for name in values:
         check_choice("total", name, totals, type(model).__name__)
-    for part in parts:
-        if (name := part.stage.name) in values:
-            cohorts = part.cohorts(held[name])
-            empty = ~(jnp.sum(cohorts * part.inside()) > 0)
-            cohorts = jnp.where(empty, _even_spread(part, t, {**totals, **values}), cohorts)
-            held[name] = part.load(cohorts / jnp.sum(cohorts * part.inside()) * values[name])
+    cohorts = [part.cohorts(held) for part, held in zip(parts, state["stages"], strict=True)]
+    named = [part.stage.name in values for part in parts]
+    for index, part in enumerate(parts):
+        if named[index]:
+            empty = ~(jnp.sum(cohorts[index] * part.inside()) > 0)
+            shape = jnp.where(empty, _even_spread(part, t, {**totals, **values}), cohorts[index])
+            cohorts[index] = shape / jnp.sum(shape * part.inside()) * values[part.stage.name]
 
-    weighted = next((name for name in totals if name in values and name not in held), None)
-    if weighted is not None:
-        fixed, free = jnp.zeros(()), jnp.zeros(())
-        for part in parts:
-            name = part.stage.name
-            share = jnp.sum(part.stage.weights(part.ages(), t)[weighted] * part.counts(held[name]))
-            fixed, free = (fixed + share, free) if name in values else (fixed, free + share)
-        factor = (values[weighted] - fixed) / jnp.where(free == 0, 1, free)
+    for name in [name for name in totals if name in values and name not in model.stages()][:1]:
+        shares = [
+            jnp.sum(part.stage.weights(part.ages(), t)[name] * part.inside() * own)
+            for part, own in zip(parts, cohorts, strict=True)
+        ]
+        fixed = sum(itertools.compress(shares, named))
+        free = sum(share for share, given in zip(shares, named, strict=True) if not given)
+        factor = (values[name] - fixed) / jnp.where(free == 0, 1, free)
         factor = jnp.where(free == 0, 1, jnp.where(factor < 0, 0, factor))
-        for part in parts:
-            if (name := part.stage.name) not in values:
-                held[name] = part.load(part.cohorts(held[name]) * factor)
-    return state | {"stages": tuple(held.values())}
+        cohorts = [own if given else own * factor for own, given in zip(cohorts, named, strict=True)]
+    return state | _loaded(parts, cohorts)
+
+
+def _loaded(parts: list[Compartment], cohorts: list[Array]) -> State:
+    stages = tuple(part.load(own) for part, own in zip(parts, cohorts, strict=True))
+    return {"stages": stages, "clock": jnp.int32(0)}
 
 
 def _even_spread(part: Compartment, t: Array, totals: Totals) -> Array:
@@ -110,7 +110,7 @@ def density(model: "AgeStructured", state: State) -> Array:
     """Individuals per unit of age, at `profile_ages`."""
     classes = np.arange(len(profile_ages(model)))
     counts = jnp.zeros(len(classes), real())
-    for part, held in zip(compartments(model), state["stages"], strict=True):
+    for part, held in zip(compartments(model, state["clock"]), state["stages"], strict=True):
         cohorts, inside = part.cohorts(held)[:-1], part.inside()[:-1]
         # A cohort straddles two classes unless its stage begins on the grid.
         offset = part.stage.start / part.dt

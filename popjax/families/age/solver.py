@@ -23,13 +23,13 @@ _GREATEST_CORRECTION = 0.25
 _NEGLIGIBLE_SHARE = 1e-4
 
 
-def compartments(model: "AgeStructured") -> list[Compartment]:
+def compartments(model: "AgeStructured", clock: Any = 0) -> list[Compartment]:
     """How each stage of `model` is held."""
     grid, parts = model._grid, []
     for index, stage in enumerate(stages_of(model)):
         shared: type[Compartment] = Pool if stage.length is None else History
         kind = Cohorts if grid.by_age[index] else shared
-        parts.append(kind(stage, grid.cohorts(index, model.dt), grid.oldest))
+        parts.append(kind(stage, grid.cohorts(index, model.dt), grid.oldest, jnp.int32(clock)))
     return parts
 
 
@@ -81,7 +81,7 @@ def _flows(
 
 def step(model: "AgeStructured", state: State, t: Array) -> State:
     """The state at `t + dt`."""
-    parts, middle, end = compartments(model), t + model.dt / 2, t + model.dt
+    parts, middle, end = compartments(model, state["clock"]), t + model.dt / 2, t + model.dt
     counts = counts_of(parts, state)
     before = totals_of(parts, counts, t)
     predicted = _flows(parts, state, middle, before, counts)
@@ -98,6 +98,7 @@ def step(model: "AgeStructured", state: State, t: Array) -> State:
     rows = zip(parts, state["stages"], flows.thinned, flows.arriving, strict=True)
     return {
         "stages": tuple(part.advance(*row) for part, *row in rows),
+        "clock": state["clock"] + 1,
         "time": jnp.asarray(end, real()),
         "status": first_failure(
             state["status"],
