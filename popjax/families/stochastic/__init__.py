@@ -1,0 +1,1 @@
+"""Maps with process noise."""

@@ -1,0 +1,83 @@
+"""Random counts as increasing functions of one normal variate each.
+
+Rejection samplers use a varying number of variates, so a whole tile waits for its unluckiest cell
+and a small change in a parameter changes every later draw. Inverting the distribution does neither.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, ArrayLike
+
+from popjax.core.precision import real
+
+# Up to this mean the probabilities are summed. Above it the expansion is within 1e-5 of them.
+_SUMMED_UP_TO = 30.0
+
+
+def normals(key: Array, shape: tuple[int, ...]) -> Array:
+    """Standard normal variates that are the same, to rounding, in either precision."""
+    bits = jax.random.bits(key, shape, jnp.uint32)
+    tail = ((bits >> 1).astype(real()) + 0.5) * 2.0**-32
+    return jnp.where(bits & 1 == 1, 1, -1) * ndtri(tail)
+
+
+def _expanded(z: Array, mean: Array, p: Array) -> Array:
+    """The Cornish-Fisher expansion of the quantile, continuous, to order 1 / variance."""
+    q = 1 - p
+    variance, pq, square = mean * q, p * q, z * z
+    deviation = jnp.sqrt(variance)
+    return (
+        mean
+        + deviation * z
+        + (2 + 2 * p + (q - p) * square) / 6
+        + z * (14 * pq - 2 - (1 + 2 * pq) * square) / (72 * deviation)
+        + (p - q) * (2 + pq) * (16 - square * (7 + 3 * square)) / (1620 * variance)
+    )
+
+
+def _summed(z: Array, mean: Array, p: Array) -> Array:
+    """The least count whose cumulative probability reaches that of `z`."""
+    target, odds = ndtr(z), 1 / (1 - p)
+    at_zero = jnp.exp(mean * jnp.where(p > 0, jnp.log1p(-p) / jnp.where(p > 0, p, 1), -1))
+
+    def going(term: Array, total: Array) -> Array:
+        # Rounding may leave the whole sum short of the target.
+        return (total < target) & (total + term > total)
+
+    def add_terms(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, count, term, total = carry
+        for _ in range(4):
+            term = term * jnp.maximum(mean - k * p, 0) * odds / (k + 1)
+            k, count, total = k + 1, count + going(term, total), total + term
+        return k, count, term, total
+
+    start = jnp.zeros((), real()), jnp.zeros_like(mean), at_zero, at_zero
+    return jax.lax.while_loop(lambda carry: going(*carry[2:]).any(), add_terms, start)[1]
+
+
+def _quantile(z: Array, mean: ArrayLike, p: ArrayLike) -> Array:
+    """The binomial count with this mean and a chance `p` of at most 1/2; Poisson if that is 0."""
+    z, mean, p = jax.lax.stop_gradient(jnp.broadcast_arrays(z, mean, p))
+    small = mean <= _SUMMED_UP_TO
+    summed = _summed(z, jnp.where(small & (mean > 0), mean, 0), p)
+    count = jnp.where(small, summed, jnp.maximum(jnp.floor(_expanded(z, mean, p)), 0))
+    return jnp.where(mean >= 0, count, jnp.nan)
+
+
+def with_slope_of(count: Array, mean: Array) -> Array:
+    """`count`, which has no derivative, with the derivative of its `mean`."""
+    return jax.lax.stop_gradient(count) + (mean - jax.lax.stop_gradient(mean))
+
+
+def poisson(z: Array, mean: Array) -> Array:
+    """The Poisson count at the normal variate `z`; NaN if `mean` is negative."""
+    return with_slope_of(_quantile(z, mean, 0.0), mean)
+
+
+def binomial(z: Array, trials: Array, p: Array) -> Array:
+    """The binomial count at the normal variate `z`, from `trials` rounded to a whole number."""
+    whole, likely = jnp.round(trials), p > 0.5
+    rarer = jnp.where(likely, 1 - p, p)
+    count = jnp.minimum(_quantile(jnp.where(likely, -z, z), whole * rarer, rarer), whole)
+    return with_slope_of(jnp.where(likely, whole - count, count), trials * p)
