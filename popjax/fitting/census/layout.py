@@ -225,7 +225,9 @@ def _data_rows(
         texts = [str(cell) for cell in filled if is_text(cell)]
         if not texts:
             keep = any(map(is_value, filled))
-        elif [text(cell).casefold() for cell in filled] == headings or (is_text(filled[0]) and names.is_summary(texts[0]) and _is_untimed(row, header)):
+        elif [text(cell).casefold() for cell in filled] == headings or (
+            is_text(filled[0]) and names.is_summary(texts[0]) and _is_untimed(row, header)
+        ):
             keep = False
         elif index > last or len(filled) == 1:
             # A footnote begins with words where the data have numbers.

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -86,6 +87,14 @@ def read_census(
         return assemble(reading, source, interval, notes)
     except PopjaxError as error:
         raise PopjaxError(f"{source}: {error}") from None
+
+
+def example_census() -> Path:
+    """The path of a simulated census of four flour-beetle cultures, to try things on.
+
+    Its first lines give the model and the values that made it.
+    """
+    return Path(__file__).with_name("simulated_beetles.csv")
 
 
 def _check_options(columns: Any, interval: Any, decimal: Any, dayfirst: Any, encoding: Any) -> None:

@@ -1,0 +1,178 @@
+"""The bootstrap particle filter, with systematic resampling at every census."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array
+
+from popjax.core.checks import check_settable
+from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.model import Model, State
+from popjax.core.precision import real
+from popjax.core.status import Status, first_failure, status_if
+from popjax.core.stepping import explaining, observable_shapes, observe, start
+from popjax.families.stochastic.base import Stochastic
+from popjax.families.stochastic.draws import normals
+from popjax.fitting.census import Observations
+from popjax.fitting.particle.counting import check_counts, log_density, truth_behind
+
+
+class Filter(eqx.Module):
+    """A census laid out for filtering: a row for each step of each replicate in turn.
+
+    Attributes:
+        steps: The step that each row ends, which is 0 where a replicate begins.
+        owners: The position of each row's replicate.
+        counts: The counts, with NaN where there are none.
+        from_census: Whether a replicate starts from its first counts, or from the model's state.
+    """
+
+    steps: Any
+    owners: Any
+    counts: Any
+    names: tuple[str, ...] = eqx.field(static=True)
+    errors: str = eqx.field(static=True)
+    particles: int = eqx.field(static=True)
+    from_census: bool = eqx.field(static=True)
+
+    @property
+    def num_observations(self) -> int:
+        scored = self.counts[self.steps > 0] if self.from_census else self.counts
+        return int((~np.isnan(scored)).sum())
+
+    def run(
+        self, model_of: Callable[[Array], Stochastic], key: Array
+    ) -> tuple[Array, Array, Array]:
+        """The log-likelihood, the least effective number of particles, and a status.
+
+        `model_of` gives the model of the replicate at a position.
+        """
+
+        def body(carry: tuple[State, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
+            (states, carried), (step, owner, counts, own_key) = carry, row
+            model, keys = model_of(owner), jax.random.split(own_key, self.particles + 1)
+            states = jax.lax.cond(
+                step == 0,
+                lambda: jax.vmap(lambda key: self._begin(model, counts, key))(keys[1:]),
+                lambda: jax.vmap(lambda s, key: _move(model, s, step - 1, key))(states, keys[1:]),
+            )
+            scored = ~jnp.isnan(counts) & ((step > 0) | (not self.from_census))
+            weights = self._weigh(model, states, counts, scored) + jnp.where(step > 0, carried, 0)
+            total = logsumexp(weights)
+            shares = jnp.where(jnp.isfinite(total), weights - total, -np.log(self.particles))
+            chosen = _resample(jax.lax.stop_gradient(jnp.exp(shares)), keys[0])
+            # Zero, but with the derivative that resampling would otherwise lose.
+            carried = shares[chosen] - jax.lax.stop_gradient(shares[chosen])
+            status = jax.vmap(model._status)(states).max()
+            gains = total - np.log(self.particles), 1 / jnp.exp(2 * shares).sum(), status
+            return (jax.tree.map(lambda leaf: leaf[chosen], states), carried), gains
+
+        first = start(model_of(jnp.asarray(0)))
+        states = jax.tree.map(lambda x: jnp.broadcast_to(x, (self.particles, *x.shape)), first)
+        counts, keys = jnp.asarray(self.counts, real()), jax.random.split(key, len(self.steps))
+        rows = jnp.asarray(self.steps, int), jnp.asarray(self.owners, int), counts, keys
+        gains, effective, statuses = jax.lax.scan(body, (states, jnp.zeros(self.particles)), rows)[
+            1
+        ]
+        lost = status_if(~jnp.isfinite(gains.sum()), Status.NOT_CONVERGED)
+        return gains.sum(), effective.min(), first_failure(statuses.max(), lost)
+
+    def _size(self, model: Stochastic, name: str) -> Array:
+        if self.errors == "poisson":
+            return jnp.zeros(())
+        size = model.observation
+        return jnp.asarray(size[name] if isinstance(size, Mapping) else size)
+
+    def _begin(self, model: Stochastic, counts: Array, key: Array) -> State:
+        state = start(model)
+        if not self.from_census:
+            return state
+        values, z = observe(model, state, self.names), normals(key, (len(self.names), 2))
+        for at, name in enumerate(self.names):
+            count = jnp.nan_to_num(counts[at], nan=1.0)
+            truth = truth_behind(self.errors, count, self._size(model, name), z[at])
+            if (least := model._initial_bounds.low) is not None:
+                truth = jnp.maximum(truth, least)
+            values[name] = jnp.where(jnp.isnan(counts[at]), values[name], truth)
+        return _like(state, model.set_observables(state, values))
+
+    def _weigh(self, model: Stochastic, states: State, counts: Array, scored: Array) -> Array:
+        truths = jax.vmap(lambda state: observe(model, state, self.names))(states)
+        weights = jnp.zeros(self.particles)
+        for at, name in enumerate(self.names):
+            count, size = jnp.where(scored[at], counts[at], 1), self._size(model, name)
+            weights += jnp.where(scored[at], log_density(self.errors, count, truths[name], size), 0)
+        return jnp.where(jnp.isnan(weights), -jnp.inf, weights)
+
+
+def _like(old: State, new: State) -> State:
+    return jax.tree.map(lambda a, b: jnp.asarray(b, a.dtype), old, new)
+
+
+def _move(model: Stochastic, state: State, t: Array, key: Array) -> State:
+    with explaining(model, "step", state):
+        return _like(state, model._driven(state, t, key))
+
+
+def _resample(shares: Array, key: Array) -> Array:
+    """The parent of each new particle, from evenly spaced points with one random offset."""
+    size, cumulative = len(shares), jnp.cumsum(shares)
+    offset = jax.random.uniform(key, dtype=jnp.float32).clip(0.001, 0.999)
+    ends = jnp.ceil(size * (cumulative / cumulative[-1]) - offset).astype(jnp.int32)
+    passed = jnp.zeros(size, jnp.int32).at[ends].add(1, mode="drop")
+    return jnp.minimum(jnp.cumsum(passed), size - 1)
+
+
+def matched(model: Model, census: Any) -> Observations:
+    """The counts of `model`'s observables in a `Census`, or `Observations` as they are."""
+    if isinstance(census, Observations):
+        return census
+    return census.match([name for name, shape in observable_shapes(model).items() if not shape])
+
+
+def check_start(model: Model, observations: Observations) -> None:
+    """Refuse, on the host, a model that cannot be started from counts."""
+    try:
+        for name in observations.names:
+            check_settable(model, {f"initial.{name}": float(1 + np.pi)})
+    except PopjaxError as error:
+        raise PopjaxError(
+            f"The filter cannot start from each replicate's first counts. {error} "
+            "Or start from the model's own state, with initial='model'."
+        ) from None
+
+
+def make_filter(
+    model: Model, observations: Observations, errors: str, particles: int, initial: str
+) -> Filter:
+    """Check that the model and the counts suit each other, and lay the counts out."""
+    if not isinstance(model, Stochastic):
+        raise PopjaxError(
+            f"{type(model).__name__} has no process noise to filter. "
+            "Add some, as with pj.Noisy(model, environmental=0.1, observation=0.1)."
+        )
+    if errors != "poisson" and model.observation is None:
+        raise PopjaxError(
+            f"errors={errors!r} needs the size of the counting errors. "
+            f"Build {type(model).__name__} with observation=0.1, for example."
+        )
+    for name in observations.names if isinstance(model.observation, Mapping) else ():
+        check_choice("entry", name, model.observation, "The model's observation")
+    if any(np.ndim(size) for size in jax.tree.leaves(model.observation)):
+        raise PopjaxError("observation is one number, or a dict with one for each observable.")
+    check_counts(observations, errors)
+    replicates = observations.regular().replicates
+    return Filter(
+        np.concatenate([series.steps for series in replicates]).astype(np.int32),
+        np.repeat(np.arange(len(replicates), dtype=np.int32), [len(r.steps) for r in replicates]),
+        np.concatenate([series.counts for series in replicates]),
+        observations.names,
+        errors,
+        int(particles),
+        initial == "observed",
+    )
