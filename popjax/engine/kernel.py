@@ -19,6 +19,10 @@ from popjax.engine.unroll import with_unrolled_loops
 # XLA stops at 256-bit vectors unless told; passed per compilation, so nothing global changes.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 _MOST_KERNELS_KEPT = 64
+# Newer versions of JAX deprecate the class in favour of the function.
+_on_device = (
+    getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+)
 
 _kernels: OrderedDict[Hashable, "Kernel"] = OrderedDict()
 _lock = threading.RLock()
@@ -134,7 +138,7 @@ def compile_for(
     device: Any, function: Callable[..., Any], specs: Sequence[Any], dtype: np.dtype
 ) -> Callable[..., Any]:
     """`function`, compiled for arguments like `specs` on `device`."""
-    placed = jax.sharding.SingleDeviceSharding(device)
+    placed = _on_device(device)
     options = _CPU_OPTIONS if device.platform == "cpu" else None
     with precision(dtype):
         jitted = jax.jit(
