@@ -85,8 +85,9 @@ def _doubts_of_method(
     ]
     if unused:
         yield (
-            f"Replicate {listed(unused)} went unused, having no two complete censuses one interval "
-            f"({observations.interval:g}) apart. To use it, give read_census a longer interval=."
+            f"The fit makes no use of replicate{'s' * (len(unused) > 1)} {listed(unused)}, where "
+            f"no two complete censuses are one interval ({observations.interval:g}) apart. If the "
+            "counts there were less frequent, give read_census a longer interval=."
         )
     if problem.runs.begin.shape[1] > 1 and not problem.handles.keep_structure:
         yield (
@@ -120,7 +121,7 @@ def _notes(
         gaps = np.concatenate([np.diff(each.times) for each in series])
         missed = min(len(gaps), int(gaps.sum() / step + 1e-6)) - len(problem.times)
         if missed > 0:
-            yield f"{missed} transitions with a missing count or a skipped census were left out."
+            yield f"Transitions left out for a missing count or a skipped census: {missed}."
         if np.ptp(problem.spread) > 1e-6:
             yield "The censuses keep no schedule, so an error's variance grows with the wait."
     restarts = problem.settings.method != "trajectory"
