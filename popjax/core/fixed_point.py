@@ -188,7 +188,7 @@ class FixedPoint(StateSteady):
         return jax.lax.complex(growth / span, jnp.where(values.imag < 0, -angle, angle) / span)
 
     def status(self, x: Unknowns) -> Array:
-        forced = status_if(self._forced(x), Status.NO_EQUILIBRIUM)
+        forced = status_if(self._forced(x) | self.model._random(), Status.NO_EQUILIBRIUM)
         return first_failure(self.model._status(step(self.model, self.state(x), 0)), forced)
 
     def _forced(self, x: Unknowns) -> Bool[Array, ""]:

@@ -1,6 +1,7 @@
 """Pseudo-arclength continuation of a curve of roots. It knows no biology."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -18,8 +19,9 @@ _KINK_STEP = 1e-6
 _ALMOST = 1e-4
 _RUNAWAY = 1e3
 _LONGEST_CURVE = 60
-# A unit of length is the parameter's range, or this many times an unknown's own size.
+# A unit of length is this many times a number's own size, or a parameter's range if that is less.
 _UNKNOWN_WEIGHT = 5.0
+_PARAMETER_WEIGHT = 4.0
 
 
 class Point(NamedTuple):
@@ -51,12 +53,22 @@ class Curve:
 
     def weights(self, y: np.ndarray) -> np.ndarray:
         """The change in each number that counts as one unit of length at `y`."""
-        count = len(self.floors)
-        sizes = _UNKNOWN_WEIGHT * np.sqrt(count) * np.maximum(np.abs(y[:count]), self.floors)
-        low, high = self.ranges.T
-        # Steps shrink with a parameter that spans orders of magnitude.
-        least = np.where(low * high > 0, 0, (high - low) / np.where(low * high < 0, 1, 100))
-        return np.concatenate([sizes, np.clip(4 * np.abs(y[count:]), least, high - low)])
+        factors, least, most = self._metric
+        return np.minimum(np.maximum(factors * np.abs(y), least), most)
+
+    @functools.cached_property
+    def _metric(self) -> np.ndarray:
+        factor = _UNKNOWN_WEIGHT * np.sqrt(len(self.floors))
+        rows = [(factor, factor * floor, np.inf) for floor in self.floors]
+        for low, high in self.ranges:
+            # Steps shrink with a parameter that spans orders of magnitude.
+            share = 0 if low * high > 0 else 1 if low * high < 0 else 0.01
+            rows.append((_PARAMETER_WEIGHT, share * (high - low), high - low))
+        return np.array(rows).T
+
+    @functools.cached_property
+    def _free(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(len(self.floors) + len(self.ranges)), self.held)
 
     def distance(self, a: np.ndarray, b: np.ndarray) -> float:
         return float(np.linalg.norm((b - a) / self.weights(a)))
@@ -67,14 +79,13 @@ class Curve:
 
     def correct(self, guess: np.ndarray, normal: np.ndarray) -> Point | None:
         """The root on the plane through `guess` across `normal`, heading along `normal`."""
-        weights = self.weights(guess)
-        free = np.setdiff1d(np.arange(len(guess)), self.held)
+        weights, free = self.weights(guess), self._free
         border = _unit(normal / weights)[free]
         y, previous = guess.copy(), np.inf
         y[list(self.held)] = 0
         for _ in range(_MOST_NEWTON_STEPS):
             residual, jacobian = self.system(y)
-            matrix = np.vstack([(jacobian * weights)[np.ix_(free[:-1], free)], border])
+            matrix = np.concatenate([(jacobian * weights)[free[:-1, None], free], border[None]])
             right = np.zeros((len(free), 2))
             right[:-1, 0], right[-1, 1] = -residual[free[:-1]], 1
             if not (np.isfinite(matrix).all() and np.isfinite(right).all()):
@@ -121,7 +132,7 @@ class Curve:
                     return True
         return False
 
-    def room(self, point: Point) -> tuple[float, int]:
+    def _room(self, point: Point) -> tuple[float, int]:
         """How far the tangent runs before a parameter leaves its range, and which entry that is."""
         count = len(self.floors)
         pace = (self.direction(point) * self.weights(point.y))[count:]
@@ -143,7 +154,8 @@ class Curve:
         """
         points = [start]
         for point in self._walk(start, longest, lambda a, b: admits(a, b) or may_end(a, b)):
-            closed = len(points) > 8 and self.passes([points[-1], point], start.y)
+            near = len(points) > 8 and self.distance(point.y, start.y) < 2 * longest
+            closed = near and self.passes([points[-1], point], start.y)
             points.append(start if closed else point)
             if closed or not admits(points[-2], point) or self._runs_away(start, point):
                 return points, ""
@@ -164,27 +176,30 @@ class Curve:
         self, point: Point, longest: float, allowed: Callable[[Point, Point], bool]
     ) -> Iterator[Point]:
         length = FIRST_STEP
-        while length > _SHORTEST_STEP and self.room(point)[0] > _EXACT:
-            length = min(length, self.room(point)[0])
-            after = self._step(point, length)
+        while length > _SHORTEST_STEP:
+            room, edge = self._room(point)
+            if room < _EXACT:
+                return
+            after = self._step(point, min(length, room), edge if length >= room else None)
+            length = min(length, room)
             if after is None or not allowed(point, after):
                 length /= 2
                 continue
             yield after
             point, length = after, min(2 * length, longest)
 
-    def _step(self, point: Point, length: float) -> Point | None:
+    def _step(self, point: Point, length: float, edge: int | None) -> Point | None:
+        """The next point. If the step is to end a range, `edge` is the entry that ends."""
         weights = self.weights(point.y)
         along = self.direction(point)
         guess, normal = point.y + length * along * weights, point.tangent
-        room, edge = self.room(point)
-        if length >= room:
+        if edge is not None:
             normal = np.where(np.arange(len(guess)) == edge, normal, 0)
         after = self.correct(guess, normal)
         if after is None:
             return None
         count = len(self.floors)
-        if length >= room:
+        if edge is not None:
             after.y[edge] = self.ranges[edge - count, int(normal[edge] > 0)]
         inside = (after.y[count:] == np.clip(after.y[count:], *self.ranges.T)).all()
         smooth = along @ self.direction(after, weights) > _LEAST_COSINE
@@ -218,4 +233,4 @@ def row_sizes(matrix: np.ndarray) -> np.ndarray:
 
 
 def _unit(vector: np.ndarray) -> np.ndarray:
-    return vector / np.linalg.norm(vector)
+    return vector / (vector @ vector) ** 0.5

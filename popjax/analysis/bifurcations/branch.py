@@ -1,6 +1,8 @@
 """One branch of equilibria or cycles: its points, their stability and its bifurcations."""
 
+import contextlib
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 
@@ -20,7 +22,10 @@ _LAST_STEP_OF_A_CYCLE = 1e-3
 
 @dataclasses.dataclass(eq=False)
 class Station:
-    """A point of a branch. At a bifurcation it has a `kind`, and the critical `frequency`."""
+    """A point of a branch. At a bifurcation it has a `kind`, and the critical `frequency`.
+
+    The kind is "unlisted" at a singular point that another branch reports, or that leads nowhere.
+    """
 
     point: Point
     look: Inspection
@@ -28,14 +33,10 @@ class Station:
     frequency: float = 0.0
     sideways: np.ndarray | None = None  # at a branch point, the way to the other branch
 
-    @property
-    def growths(self) -> np.ndarray:
-        """The real parts of the modes, less what would count as neutral."""
-        return self.look.modes.real - _NEUTRAL * np.abs(self.look.modes.imag)
-
-    @property
+    @functools.cached_property
     def unstable(self) -> int:
-        return int((self.growths > 0).sum())
+        """How many modes grow."""
+        return int((self.look.modes.real > _NEUTRAL * np.abs(self.look.modes.imag)).sum())
 
     @property
     def stable(self) -> bool:
@@ -53,6 +54,7 @@ class Branch:
         longest: The longest step.
         positive: Whether the branch ends where an abundance would turn negative.
         cut_short: Why it ended inside the range for no reason of the model's, if it did.
+        rejoined: Whether it is a doubled cycle that ended by merging with the shorter one.
     """
 
     equations: Equations
@@ -132,6 +134,8 @@ class Branch:
                     noise = _NEUTRAL * np.abs(trio[1].look.modes).max()
                     if noise < gap <= min(left, right) and gap < max(left, right) / 2:
                         suspect |= {i, i + 1}
+            if not suspect:
+                break
             for i in sorted(suspect, reverse=True):
                 if middle := self.curve.between(stations[i].point, stations[i + 1].point, 0.5):
                     stations.insert(i + 1, self.station(middle))
@@ -194,16 +198,14 @@ class Branch:
         seen: dict[float, tuple[float, Point | None]] = {}
 
         def value(share: float) -> float:
-            point = {0: a.point, 1: b.point}.get(share) or self.curve.between(  # type: ignore[call-overload]
-                a.point, b.point, share
-            )
+            ends = {0.0: a.point, 1.0: b.point}
+            point = ends.get(share) or self.curve.between(a.point, b.point, share)
             seen[share] = np.nan if point is None else test(point), point
             return seen[share][0]
 
-        try:
+        # The solver may fail on the way, and a mode that was neutral need not have crossed.
+        with contextlib.suppress(ValueError):
             brentq(value, 0, 1, xtol=1e-11, disp=False)
-        except ValueError:  # the solver failed on the way, or a neutral mode never crossed
-            pass
         least, point = min(seen.values(), key=lambda pair: np.nan_to_num(abs(pair[0]), nan=np.inf))
         ends = abs(seen[0][0]) + abs(seen.get(1, seen[0])[0])
         return point if abs(least) < 1e-4 * ends else None

@@ -7,7 +7,7 @@ from collections import deque
 import numpy as np
 
 from popjax.analysis.bifurcations.arclength import Curve, Point
-from popjax.analysis.bifurcations.branch import Branch, Station
+from popjax.analysis.bifurcations.branch import KINDS, Branch, Station
 from popjax.analysis.bifurcations.crossing import step_off
 from popjax.analysis.bifurcations.equations import Equations
 
@@ -66,7 +66,7 @@ class Diagram:
         found: list[tuple[Branch, Station]] = []
         for branch in self.branches:
             for station in branch.stations:
-                if station.kind in ("", "start", "end") or _among(branch, station, found):
+                if station.kind not in KINDS or _among(branch, station, found):
                     continue
                 found.append((branch, station))
         return sorted(found, key=lambda at: (at[0].period, abs(at[1].point.y[-1] - self.span[0])))
@@ -152,7 +152,7 @@ class Diagram:
             if len(self.branches) >= _MOST_BRANCHES:
                 self.truncated = True
                 return
-            child.stations.insert(0, child.station(first._replace(y=station.point.y), "start"))
+            child.stations.insert(0, child.station(first._replace(y=station.point.y), "unlisted"))
             child.extend()
             if child.rejoined:
                 self._rejoin(child)
@@ -162,7 +162,7 @@ class Diagram:
         points = [step_off(self._curve(period), station.point.y, way) for way in ways]
         children = [self._begin(point, period) for point in points if point is not None]
         if station.kind == "branch" and len(children) == len(ways) and not any(children):
-            station.kind = "end"  # what crosses here is negative on both sides
+            station.kind = "unlisted"  # what crosses here is negative on both sides
         return [child for child in children if child is not None]
 
     def _doubled(self, parent: Branch, station: Station) -> list[Branch]:
@@ -186,7 +186,9 @@ class Diagram:
                         self._explored.append((parent, flip))
                         p = flip.point.y[-1]
                         x = self.equations.image(flip.point.y[:-1], self.values(p), -shift % half)
-                        cycle.stations.append(cycle.station(last._replace(y=np.append(x, p)), "end"))
+                        cycle.stations.append(
+                            cycle.station(last._replace(y=np.append(x, p)), "unlisted")
+                        )
                         return
 
 

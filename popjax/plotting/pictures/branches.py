@@ -99,7 +99,9 @@ def branches(result: xr.Dataset, ax: Any = None, *, variable: Any = None) -> Any
     plain = colours[periods[0]] if len(periods) == 1 else BLACK
     handles = [key("stable", color=plain), key("unstable", color=plain, linestyle=_UNSTABLE)]
     if len(periods) > 1:
-        handles += [key(f"{p}-cycle" if p > 1 else "equilibrium", color=colours[p]) for p in periods]
+        handles += [
+            key(f"{p}-cycle" if p > 1 else "equilibrium", color=colours[p]) for p in periods
+        ]
     handles += [key(_KINDS[kind][0], **_marker(kind)) for kind in _KINDS if kind in kinds]
     axes[0].legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1))
     return returned(axes)
@@ -148,6 +150,9 @@ def _emptiest_corner(axis: Any, x: np.ndarray, y: np.ndarray) -> str:
     """Matplotlib's own choice examines every cell of a map, which takes minutes."""
     shares = (axis.transScale + axis.transLimits).transform(np.column_stack([x, y]))
     corners = {"upper left": (0, 1), "lower left": (0, 0), "lower right": (1, 0)}
+    # A map with a colour bar keeps its own legend in the last corner.
+    if not any(collection.colorbar for collection in axis.collections):
+        corners["upper right"] = (1, 1)
     return min(corners, key=lambda c: (np.abs(shares - corners[c]) < 0.35).all(axis=1).sum())
 
 
