@@ -17,6 +17,12 @@ settings.register_profile(
 settings.load_profile("popjax")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    """Keep the compilation cache of `popjax run` out of the user's home."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
 @pytest.fixture
 def float64():
     """Run the test's direct calls of measures and of `jax.grad` in float64."""
