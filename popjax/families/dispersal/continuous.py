@@ -43,7 +43,7 @@ class LogisticInSpace(Spatial):
     #: The density of the release, as a share of `K`.
     _release: ClassVar[float] = 1.0
 
-    def _prepared(self) -> dict[str, Any]:
+    def _prepared(self, samples: list[Self]) -> dict[str, Any]:
         if self.time_step is not None:
             as_duration("time_step", self.time_step, positive=True)
         if isinstance(self.start, Mapping):

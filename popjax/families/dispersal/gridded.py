@@ -119,7 +119,7 @@ class Gridded(Model):
         """A step that serves all of `samples`."""
         return 1
 
-    def _prepared(self) -> dict[str, Any]:
+    def _prepared(self, samples: list[Self]) -> dict[str, Any]:
         """Further static fields, worked out on the host before the grid is."""
         return {}
 
@@ -229,12 +229,11 @@ class Gridded(Model):
         guessed: bool,
         strict: bool,
     ) -> dict[str, Any]:
-        fields = self._prepared()
-        model = with_fields(self, **fields)
+        samples = host.samples(self, ranges)
+        fields = self._prepared(samples)
         domain, points, dimensions = self._asked_for()
-        samples = host.samples(model, ranges)
-        dt = model._time_step(samples)
-        samples = [with_fields(sample, _layout=Layout((), (), 0, dt)) for sample in samples]
+        dt = self._time_step(samples)
+        samples = [with_fields(s, **fields, _layout=Layout((), (), 0, dt)) for s in samples]
         kernels = samples[0]._kernels
         free = domain is None and points is None
         demands = [sample._demand(dimensions, horizon, free, guessed) for sample in samples]

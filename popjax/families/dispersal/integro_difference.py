@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.fields import as_arrays, option
 from popjax.core.labels import Labels
 from popjax.core.model import Model, State
-from popjax.core.paths import get_parameter, parameter_info, set_parameters
+from popjax.core.paths import get_parameter, parameter_info, set_parameters, with_fields
 from popjax.core.status import first_failure
 from popjax.families.dispersal import rare_invader
 from popjax.families.dispersal.kernel import Kernel
@@ -28,7 +28,9 @@ from popjax.families.dispersal.stages import (
     as_vector,
     find_stages,
     greatest_growth,
+    grown,
     grown_even_if_empty,
+    is_regular_when_empty,
 )
 
 
@@ -81,30 +83,29 @@ class IntegroDifference(Spatial):
     habitat: Any = eqx.field(default=None, converter=as_patterns, kw_only=True)
     resident: tuple[str, ...] = option((), converter=_as_names, kw_only=True)
     _stages: Stages = option(None, init=False, repr=False)
+    _regular: bool = option(True, init=False, repr=False)
 
     _wraps: ClassVar[str | None] = "local"
 
-    def _prepared(self) -> dict[str, Any]:
+    def _prepared(self, samples: list[Self]) -> dict[str, Any]:
         stages = self._stages or find_stages(self.local)
         named = [*self.resident]
         for field in (self.kernel, self.start):
             named += list(field) if isinstance(field, Mapping) else []
         for name in named:
             check_choice("stage", name, stages.names, type(self.local).__name__)
-        invaders = sum(
-            p and n not in self.resident
-            for n, p in zip(stages.names, stages.population, strict=True)
-        )
-        if not invaders:
+        invading = tuple(with_fields(self, _stages=stages)._invading.tolist())
+        if not any(invading):
             raise PopjaxError("Every stage is resident, so nothing invades. Leave one out.")
-        if invaders > 1 and self.start is not None and not isinstance(self.start, Mapping):
+        if sum(invading) > 1 and self.start is not None and not isinstance(self.start, Mapping):
             raise PopjaxError(
                 f"{type(self.local).__name__} has several stages, so `start` must name them, as in "
                 f"start={{{stages.names[0]!r}: ...}}. Those left out start absent."
             )
         if self.habitat is not None and self.domain is None:
             raise PopjaxError("A habitat needs a `domain`. Give one, such as domain=(-10, 10).")
-        return {"_stages": stages}
+        regular = all(is_regular_when_empty(sample.local, invading) for sample in samples)
+        return {"_stages": stages, "_regular": regular}
 
     def _check_grid(self) -> None:
         super()._check_grid()
@@ -183,7 +184,10 @@ class IntegroDifference(Spatial):
 
     def _grown(self, fields: Array, t: Array) -> Array:
         def grow(local: Model, vector: Array, survival: Array | None) -> Array:
-            after = grown_even_if_empty(local, vector, t, self._invading)
+            if self._regular:
+                after = grown(local, vector, t)
+            else:
+                after = grown_even_if_empty(local, vector, t, self._invading)
             if survival is None:
                 return after
             return after * jnp.where(np.array(self._stages.population), survival, 1)

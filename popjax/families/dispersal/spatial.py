@@ -37,6 +37,18 @@ def _as_point(point: Any) -> tuple[float, ...] | None:
         raise PopjaxError(f"probe must be a position, x or (x, y), not {point!r}.") from None
 
 
+def _faded_before_underflow(fields: Array) -> Array:
+    """`fields`, taken smoothly to zero below about 1e-262, or 1e-32 in float32.
+
+    The derivative of a speed with respect to a density is of the order of the density's inverse,
+    so it would overflow where the density underflows.
+    """
+    floor = float(jnp.finfo(real()).tiny) ** 0.85
+    size = jnp.abs(fields)
+    ratio = jnp.minimum(size, 1e3 * floor) * (1 / floor)
+    return jnp.where(size < 1e3 * floor, fields * (1.001 * ratio / (1 + ratio)), fields)
+
+
 class Spatial(Gridded):
     """A population on a grid. The state's `density` holds one field for each stage."""
 
@@ -84,10 +96,7 @@ class Spatial(Gridded):
     def step(self, state: State, t: Array) -> State:
         fields = self._advanced(state["density"], t)
         if self._for_speed:
-            # A derivative with respect to a density is of the order of its inverse, so far ahead
-            # of the front it overflows. What lies there has no effect on the speed.
-            remote = jnp.abs(fields) < jnp.finfo(real()).tiny ** 0.75
-            fields = jnp.where(remote, jax.lax.stop_gradient(fields), fields)
+            fields = _faded_before_underflow(fields)
         arrived = self._at_edge(jax.lax.stop_gradient(self._invaders(fields)))
         return {"density": fields, "at_edge": state["at_edge"] | arrived}
 

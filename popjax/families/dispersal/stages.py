@@ -62,9 +62,26 @@ def rare() -> float:
 def grown_even_if_empty(local: Model, vector: Array, t: Any, invaders: np.ndarray) -> Array:
     """`grown`, taking the limit at zero density, where a ratio or a power may be undefined."""
     nudged = ((vector == 0) | ~invaders).all() & invaders
-    after = grown(local, vector + jnp.where(nudged, rare(), 0), t)
-    negligible = nudged & (jnp.abs(after) < math.sqrt(rare()))
-    return after - jax.lax.stop_gradient(jnp.where(negligible, after, 0))
+    after, linear = jax.jvp(
+        lambda vector: grown(local, vector, t),
+        (jnp.where(nudged, rare(), vector),),
+        (jnp.where(nudged, vector, 0),),
+    )
+    # `linear` is exactly zero, so it seeds nothing, and it has the derivatives of the limit.
+    return jnp.where(nudged & (jnp.abs(after) < math.sqrt(rare())), linear, after)
+
+
+@eqx.filter_jit
+def is_regular_when_empty(local: Model, invaders: tuple[bool, ...]) -> Array:
+    """Whether `local` and its derivatives are finite where there are no invaders."""
+    vector = jnp.where(np.array(invaders), 0, as_vector(stepping.start(local)))
+    numbers, rest = eqx.partition((local, vector), eqx.is_inexact_array)
+    results = jax.jvp(
+        lambda numbers: grown(*eqx.combine(numbers, rest), 0),
+        (numbers,),
+        (jax.tree.map(jnp.ones_like, numbers),),
+    )
+    return jnp.isfinite(jnp.stack(results)).all()
 
 
 def invasion_matrix(local: Model, resident: Array, t: Any, invaders: np.ndarray) -> Array:
