@@ -53,7 +53,12 @@ def _measured(kernel: Kernel, dimensions: int) -> tuple:
 def sketch(kernel: Kernel, dimensions: int) -> Sketch:
     """Measure `kernel`, whose parameters are NumPy arrays."""
     (width, reach, fat), tail, log_mgf = jax.device_get(_measured(kernel, dimensions))
-    if type(kernel)._extent is Kernel._extent and not (1e-7 < width < 1e9 and not (tail < 0).any()):
+    # The mass in each octave of distance must have begun to fall.
+    octaves = tail[[-32, -1]] * DISTANCES[[-32, -1]] ** dimensions
+    diverges = octaves[1] > 0.9 * octaves[0]
+    if type(kernel)._extent is Kernel._extent and (
+        diverges or (tail < 0).any() or not 1e-7 < width < 1e9
+    ):
         raise PopjaxError(
             f"The density of {type(kernel).__name__} is not that of a kernel. It must never be "
             "negative, must be positive somewhere between the distances 1e-6 and 1e8, and must "

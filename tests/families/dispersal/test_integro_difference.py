@@ -36,7 +36,7 @@ def test_round_off_seeds_nothing_ahead_of_the_front(dtype):
     run = invasion(dtype)
     assert run["status"] == 0
     np.testing.assert_allclose(run["front"][list(FRONTS)], list(FRONTS.values()), atol=0.015)
-    assert run["density"].sel(time=25, x=slice(60, None)).max() < 1e-80
+    assert run["density"].sel(time=25, x=slice(60, None)).max().item() < 1e-80
     assert run["density"].min() >= 0
 
 
