@@ -52,7 +52,7 @@ class _Cell:
     parts: Array
 
 
-def _key(words: Array) -> Array:
+def as_key(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
@@ -96,13 +96,13 @@ class Stochastic(Map):
         if self._cell is not None:
             parts = self._cell.parts.astype(jnp.uint32)
             words ^= parts[:2] << 16 | parts[2:]
-        return _key(words)
+        return as_key(words)
 
     def _in_cell(self, cell: Array) -> Self:
         if self.common_noise:
             return self
         # The first cell has the stream that the model has outside a sweep.
-        words = jnp.where(cell.any(), jax.random.key_data(jax.random.fold_in(_key(cell), 0)), 0)
+        words = jnp.where(cell.any(), jax.random.key_data(jax.random.fold_in(as_key(cell), 0)), 0)
         parts = jnp.concatenate([words >> 16, words & 0xFFFF])
         return with_fields(self, _cell=_Cell(parts.astype(float)))
 

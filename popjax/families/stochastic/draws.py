@@ -4,9 +4,13 @@ Rejection samplers use a varying number of variates, so a whole tile waits for i
 and a small change in a parameter changes every later draw. Inverting the distribution does neither.
 """
 
+import functools
+import statistics
+
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtr, ndtri
+import numpy as np
+from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike
 
 from popjax.core.precision import real
@@ -15,11 +19,34 @@ from popjax.core.precision import real
 _SUMMED_UP_TO = 30.0
 
 
+# The range of sqrt(1 - log(1 - y^2)) over the uniform variates y in (-1, 1) that 32 bits give.
+_DEPTHS = (1.0, 4.75)
+
+
+@functools.cache
+def _quantile_polynomial() -> np.ndarray:
+    """The normal quantile over y, as a polynomial in the depth scaled to [-1, 1]; good to 1e-6."""
+
+    def ratio(depth: np.ndarray) -> np.ndarray:
+        y = np.sqrt(-np.expm1(1 - depth**2))
+        tails = np.exp(1 - depth**2) / (2 + 2 * y)
+        return -np.array([statistics.NormalDist().inv_cdf(tail) for tail in tails]) / y
+
+    series = np.polynomial.Chebyshev.interpolate(ratio, 16, _DEPTHS)
+    return np.polynomial.chebyshev.cheb2poly(series.coef)[::-1]
+
+
 def normals(key: Array, shape: tuple[int, ...]) -> Array:
     """Standard normal variates that are the same, to rounding, in either precision."""
     bits = jax.random.bits(key, shape, jnp.uint32)
     tail = ((bits >> 1).astype(real()) + 0.5) * 2.0**-32
-    return jnp.where(bits & 1 == 1, 1, -1) * ndtri(tail)
+    # Several times quicker than `ndtri`, to compile and to run.
+    depth = jnp.sqrt(1 - jnp.log(4 * tail * (1 - tail)))
+    scaled, ratio = (2 * depth - sum(_DEPTHS)) / (_DEPTHS[1] - _DEPTHS[0]), jnp.zeros((), real())
+    for coefficient in _quantile_polynomial():
+        ratio = ratio * scaled + float(coefficient)
+    # XLA copies cheap operations into each of their consumers, but not a division.
+    return ratio * (1 - 2 * tail) / jnp.where(bits & 1 == 1, -1.0, 1.0)
 
 
 def _expanded(z: Array, mean: Array, p: Array) -> Array:
@@ -45,15 +72,14 @@ def _summed(z: Array, mean: Array, p: Array) -> Array:
         # Rounding may leave the whole sum short of the target.
         return (total < target) & (total + term > total)
 
-    def add_terms(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    # One term to a pass: with four, XLA takes minutes to compile this inside a particle filter.
+    def add_term(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         k, count, term, total = carry
-        for _ in range(4):
-            term = term * jnp.maximum(mean - k * p, 0) * odds / (k + 1)
-            k, count, total = k + 1, count + going(term, total), total + term
-        return k, count, term, total
+        term = term * jnp.maximum(mean - k * p, 0) * odds / (k + 1)
+        return k + 1, count + going(term, total), term, total + term
 
     start = jnp.zeros((), real()), jnp.zeros_like(mean), at_zero, at_zero
-    return jax.lax.while_loop(lambda carry: going(*carry[2:]).any(), add_terms, start)[1]
+    return jax.lax.while_loop(lambda carry: going(*carry[2:]).any(), add_term, start)[1]
 
 
 def _quantile(z: Array, mean: ArrayLike, p: ArrayLike) -> Array:

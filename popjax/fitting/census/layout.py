@@ -76,7 +76,8 @@ def find_table(sheet: Sheet) -> Table:
     if not body:
         raise PopjaxError("There is no row of numbers below the header.")
     if sheet.separator:
-        header = _check_widths(header, body, numeric, sheet.separator)
+        header = header and _with_row_names(header, body, sheet.separator)
+        _check_widths(header, body, numeric, sheet.separator)
     columns = _columns(header, above[-1] if above else None, body)
     skipped += [row for row in above if any(map(is_value, row.cells)) and not sheet.header]
     skipped += [row for row in comments if row.number > body[0].number]
@@ -250,38 +251,38 @@ def _is_prose(row: Row, numeric: set[int]) -> bool:
     return 0 in numeric and is_text(row.cells[0]) and not re.search(r"\d", str(row.cells[0]))
 
 
-def _check_widths(
-    header: Row | None, body: list[Row], numeric: set[int], separator: str
-) -> Row | None:
-    """Refuse rows whose cells may have slipped into the wrong columns. Returns the header."""
+def _with_row_names(header: Row, body: list[Row], separator: str) -> Row:
+    """`header` with a blank for the row numbers that R's write.table leaves without a name."""
+    shifted = separator != "," and all(
+        len(row.filled) == len(header.cells) + 1 and row.cells[0] == str(number)
+        for number, row in enumerate(body, start=1)
+    )
+    return Row(header.number, ["", *header.cells]) if shifted else header
+
+
+def _check_widths(header: Row | None, body: list[Row], numeric: set[int], separator: str) -> None:
+    """Refuse rows whose cells may have slipped into the wrong columns."""
     usual = Counter(len(row.cells) for row in body).most_common(1)[0][0]
-    # R's write.table numbers the rows, and leaves that column without a name.
-    numbered = all(row.cells[0] == str(n) for n, row in enumerate(body, start=1))
-    if header and numbered and separator != "," and len(header.cells) == usual - 1:
-        if all(row.cells[-1] != "" for row in body):
-            header = Row(header.number, ["", *header.cells])
     width = len(header.cells) if header else usual
     last_number = max(numeric & set(range(width)), default=-1)
+    # Between spaces, a last column of remarks may run to any number of words.
+    last_name = text(header.cells[-1]) if header else ""
+    remarks = separator == " " and last_number < width - 1 and names.is_extra(last_name)
+    never_empty = all(row.at(width - 1) != "" for row in body if len(row.cells) <= usual)
     for row in body:
         extra = row.cells[width:]
-        padding = len(row.cells) == usual and not any(extra)
-        padding |= not any(extra) and row.at(width - 1) != "" and last_number == width - 1
-        # Words beyond the last number are a remark, unless they are part of a label.
-        remark = separator == " " and bool(header) and last_number < width - 1
-        remark = remark and header is not None and names.is_extra(text(header.cells[-1]))
-        too_long = extra and not padding and not remark
-        too_short = 1 < len(row.cells) <= last_number
-        if too_long or too_short:
+        # In one row alone, an empty cell too many may be a last one that was pushed along.
+        padded = not any(extra) and (len(row.cells) == usual or never_empty)
+        if (extra and not padded and not remarks) or 1 < len(row.cells) <= last_number:
             remedy = {
                 " ": "Write NA for a missing count, and no spaces inside names or numbers.",
                 ",": "Keep a comma for each missing count, and quote any cell that holds a comma.",
             }.get(separator, "Keep a separator for each missing count.")
+            others = f"the header in row {header.number} has" if header else "most rows have"
             raise PopjaxError(
-                f"Row {row.number} has {len(row.cells)} cells but "
-                f"{f'the header in row {header.number} has' if header else 'most rows have'} "
-                f"{width}, so it is not clear which column each belongs to. {remedy}"
+                f"Row {row.number} has {len(row.cells)} cells but {others} {width}, so it is not "
+                f"clear which column each belongs to. {remedy}"
             )
-    return header
 
 
 def _columns(header: Row | None, above: Row | None, body: list[Row]) -> dict[int, Column]:

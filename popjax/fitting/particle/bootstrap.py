@@ -16,7 +16,7 @@ from popjax.core.model import Model, State
 from popjax.core.precision import real
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.stepping import explaining, observable_shapes, observe, start
-from popjax.families.stochastic.base import Stochastic
+from popjax.families.stochastic.base import Stochastic, as_key
 from popjax.families.stochastic.draws import normals
 from popjax.fitting.census import Observations
 from popjax.fitting.particle.counting import check_counts, log_density, truth_behind
@@ -55,7 +55,7 @@ class Filter(eqx.Module):
 
         def body(carry: tuple[State, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
             (states, carried), (step, owner, counts, own_key) = carry, row
-            model, keys = model_of(owner), jax.random.split(own_key, self.particles + 1)
+            model, keys = model_of(owner), _related(own_key, self.particles + 1)
             states = jax.lax.cond(
                 step == 0,
                 lambda: jax.vmap(lambda key: self._begin(model, counts, key))(keys[1:]),
@@ -108,6 +108,13 @@ class Filter(eqx.Module):
             count, size = jnp.where(scored[at], counts[at], 1), self._size(model, name)
             weights += jnp.where(scored[at], log_density(self.errors, count, truths[name], size), 0)
         return jnp.where(jnp.isnan(weights), -jnp.inf, weights)
+
+
+def _related(key: Array, count: int) -> Array:
+    """Keys that differ in a few bits. Threefry needs no more, and `split` would cost a hash each."""
+    high, low = jax.random.key_data(key)
+    words = jnp.stack(jnp.broadcast_arrays(high, low ^ jnp.arange(count, dtype=jnp.uint32)), -1)
+    return as_key(words)
 
 
 def _like(old: State, new: State) -> State:

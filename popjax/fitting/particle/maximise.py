@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -17,7 +16,7 @@ from popjax.core.paths import get_parameter, parameter_info, set_parameters, wit
 from popjax.core.precision import precision
 from popjax.core.status import Status
 from popjax.engine.tiles import map_cells, progress_bar
-from popjax.families.stochastic.base import Stochastic, check_seed
+from popjax.families.stochastic.base import Stochastic, as_key, check_seed
 from popjax.families.stochastic.noisy import Noisy
 from popjax.fitting.census import Observations
 from popjax.fitting.particle.bootstrap import Filter, check_start, make_filter
@@ -112,7 +111,7 @@ def _log_likelihood(
     def model_of(replicate: Array) -> Stochastic:
         return set_parameters(model, dict(zip(paths, table[replicate], strict=True)))
 
-    value, _, status = laid_out.run(model_of, jax.random.wrap_key_data(words, impl="threefry2x32"))
+    value, _, status = laid_out.run(model_of, as_key(words))
     return jnp.where(status == Status.OK, value, jnp.nan)
 
 

@@ -77,5 +77,5 @@ def test_a_misspelt_stage_is_not_dropped_in_silence(match):
 
 
 def test_a_file_without_names_must_have_a_column_for_each_observable(read):
-    with pytest.raises(PopjaxError, match="columns={'L': 'column 2', 'P': 'column 3'}"):
+    with pytest.raises(PopjaxError, match=r"columns=.'L': 'column 2', 'P': 'column 3'"):
         read("0 5 6\n1 7 8\n2 9 4\n").match(["L", "P", "A"])

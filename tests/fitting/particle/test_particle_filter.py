@@ -107,6 +107,7 @@ def test_the_other_densities(float64):
     np.testing.assert_allclose(density("sqrt", 9.0, truth, 0.5), exact)
 
 
+@pytest.mark.slow
 def test_the_gradient_is_that_of_the_kalman_filter():
     table = TABLE[TABLE.step < 8]
     measure = pj.ParticleFilter(table, errors="normal", particles=4000)
