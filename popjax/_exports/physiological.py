@@ -1,0 +1,3 @@
+from popjax.families.physiological.model import Physiological
+
+__all__ = ["Physiological"]

@@ -1,0 +1,1 @@
+"""Physiologically structured populations, in the cumulative formulation of Diekmann et al. 1992."""

@@ -1,0 +1,295 @@
+"""The characteristic equation of an equilibrium.
+
+Perturb the environment and the birth rates by exp(z t). The states and survival of individuals
+then obey a linear equation in age, in which z enters only through exp(-z lag). A life is cut into
+panels that end at its thresholds; on each, that exponential is expanded in Legendre polynomials,
+and the response to each polynomial is found once by collocation. An evaluation then costs a few
+small products for each panel, and stays accurate however fast the exponential oscillates.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from popjax.core.implicit import frozen
+from popjax.core.linear import solve
+from popjax.core.precision import real
+from popjax.core.roots import rightmost_roots
+from popjax.core.status import Status
+from popjax.families.physiological import legendre
+from popjax.families.physiological.cohorts import summed
+from popjax.families.physiological.course import Course, lives, inner_at, worst
+from popjax.families.physiological.legendre import INTEGRALS, NODES, WEIGHTS, polynomials
+from popjax.families.physiological.life import Life, Named, Tally, named, stacked, where
+from popjax.families.physiological.renewal import per_birth
+
+_ROWS_PER_PANEL = 12
+# The panels resolve a life if their last two polynomials hold less than this share of any total.
+_MOST_UNRESOLVED = 1e-3
+# Lives are cut off, so modes are sought only down to this share of the oldest's death rate.
+_DEEPEST_SHARE = 0.75
+_MOST_OSCILLATIONS = 500
+_LARGEST_EXPANDED = 4
+
+
+class Linearisation(NamedTuple):
+    """The population and its environment near an equilibrium.
+
+    A block maps the perturbations of an individual's state and hazard at the start of a panel, and
+    of the environment, to those at its end and to the perturbations of what the individual does
+    meanwhile. It has one term for each Legendre polynomial, one for exp(-z length) and a constant.
+    """
+
+    blocks: Float[Array, "panels entries terms rows columns"]
+    lengths: Float[Array, "panels entries"]
+    at_entry: Float[Array, "entries inner environment"]
+    entering: Float[Array, " entries"]
+    direct: Float[Array, "n n"]  # what the environment does without the population
+    dynamic: np.ndarray
+    delay: Array
+    last_hazard_rate: Array
+    resolved: Array
+
+    def determinant(self, z: Complex[Array, ""]) -> Complex[Array, ""]:
+        """Zero at the modes. For large z it tends to z to the number of dynamic variables."""
+        inner = self.at_entry.shape[1]
+        basis = legendre.exponential(z * self.lengths)
+        basis = jnp.pad(basis, [(0, 0), (0, 0), (0, 1)], constant_values=1)
+        parts = jnp.einsum("pkbt,pktrc->pkbrc", jnp.stack([basis.real, basis.imag], 2), self.blocks)
+
+        def through(state: Array, parts: Array) -> tuple[Array, None]:
+            block = jax.lax.complex(parts[:, 0], parts[:, 1])
+            passed = sum(block[:, :, i, None] * state[:, None, i] for i in range(inner))
+            kept = state * (np.arange(state.shape[1]) >= inner)[:, None]
+            return kept + passed + jnp.pad(block[..., inner:], [(0, 0), (0, 0), (0, 1)]), None
+
+        # The last column is a rise in the rate of entry, which acts as a fall in the hazard.
+        rows = self.blocks.shape[3]
+        first = jnp.pad(self.at_entry, [(0, 0), (0, rows - inner), (0, 1)]).at[:, inner - 1, -1].set(-1)
+        done = jax.lax.scan(through, first.astype(z.dtype), parts)[0][:, inner:]
+        by_environment = (self.entering[:, None, None] * done[..., :-1]).sum(axis=0)
+        response = jnp.hstack([by_environment, done[..., -1].T]) + self.direct
+        matrix = jnp.diag(jnp.where(self.dynamic, z, 1)) - response
+        return _determinant(matrix) / _determinant(self._instant()[1])
+
+    def modes(self, count: int) -> Complex[Array, " count"]:
+        """The rightmost roots; if all decay too fast to be found, a bound on them comes first."""
+        floor = -jnp.minimum(_DEEPEST_SHARE * self.last_hazard_rate, 12 / self.delay)
+        asymptote = self._instant()[0]
+        roots, converged, complete = rightmost_roots(
+            # A function with no roots ends the search at once where it would be wasted.
+            lambda z: jnp.where(self.resolved, self.determinant(z), (z - 2 * floor) ** asymptote.size),
+            self.delay,
+            count=count,
+            asymptote=list(jnp.where(self.resolved, asymptote, 2 * floor)),
+            floor=floor,
+            highest=2 * np.pi * _MOST_OSCILLATIONS / self.delay,
+            noise=1e-12,
+        )
+        roots = roots.at[0].set(jnp.where(jnp.isnan(roots[0]), floor, roots[0]))
+        return jnp.where(converged & complete & self.resolved, roots, jnp.nan)
+
+    def _instant(self) -> tuple[Array, Array]:
+        """Each dynamic variable's immediate effect on itself, and the algebraic variables' matrix."""
+        inner, count = self.at_entry.shape[1], int(self.dynamic.sum())
+        size = self.at_entry.shape[2]
+        constant = self.blocks[:, :, -1, inner : inner + size, inner:].sum(axis=0)
+        effect = self.direct[:size, :size] + (self.entering[:, None, None] * constant).sum(axis=0)
+        algebraic = jnp.eye(size - count, dtype=real()) - effect[count:, count:]
+        own = effect[:count, :count]
+        if 0 < count < size:
+            own += effect[:count, count:] @ solve(algebraic, effect[count:, :count])[0]
+        return own.diagonal(), algebraic
+
+
+def _determinant(matrix: Array) -> Array:
+    size = len(matrix)
+    if size > _LARGEST_EXPANDED:
+        return jnp.linalg.det(matrix)
+
+    @functools.cache
+    def minor(columns: tuple[int, ...]) -> Array:
+        total = jnp.zeros((), matrix.dtype) + (not columns)
+        for place, column in enumerate(columns):
+            term = matrix[size - len(columns), column] * minor(columns[:place] + columns[place + 1 :])
+            total = total - term if place % 2 else total + term
+        return total
+
+    return minor(tuple(range(size)))
+
+
+class _Individual(NamedTuple):
+    """The life history in vectors: `inner` is the state then the hazard, `x` the environment."""
+
+    life: Life
+    env: Named
+    by_total: Named  # the effect of each total on the environment's response
+
+    @property
+    def x(self) -> Array:
+        return stacked(self.env, self.life.layout.unknown)
+
+    def inner(self, tally: Tally) -> Array:
+        return jnp.append(stacked(tally.state, self.life.layout.states), tally.hazard)
+
+    def unpacked(self, both: Array) -> tuple[Tally, Named]:
+        layout = self.life.layout
+        size = len(layout.states)
+        tally = self.life.blank(named(both, layout.states))._replace(hazard=both[size])
+        return tally, self.env | named(both[size + 1 :], layout.unknown)
+
+    def rates(self, both: Array, stage: Array) -> Array:
+        """The rates of `inner`, then the effects on the environment and on the entry rates."""
+        slope = self.life.slope(*self.unpacked(both), stage)
+        effect = sum(self.by_total[name] * rate for name, rate in slope.totals.items())
+        return jnp.concatenate([self.inner(slope), effect, slope.entries])
+
+    def jump(self, both: Array, stage: Array) -> Array:
+        """The effect of reaching the end of `stage` sooner or later, on the rows of `rates`."""
+
+        def gap(both: Array) -> Array:
+            tally, env = self.unpacked(both)
+            return self.life.to_end(tally.state, env, stage)
+
+        size = len(self.life.layout.states) + 1
+        after = self.life.stage_after(self.unpacked(both)[0].state, self.env, stage)
+        old, new = jax.vmap(self.rates, (None, 0))(both, jnp.stack([stage, after]))
+        gradient = jax.jacfwd(gap)(both)
+        speed = (gradient[:size] * old[:size]).sum()
+        return jnp.outer(new - old, gradient / jnp.where(speed > 0, speed, 1))
+
+
+def linearised(life: Life, env: Named, births: Array) -> Linearisation:
+    """The linearisation about the equilibrium with this environment and birth rate."""
+    layout, names = life.layout, life.layout.unknown
+    panels = max(life.model.panels, 2 * len(layout.stages))
+    course = lives(life, env, rows=_ROWS_PER_PANEL * panels)
+    entering = births * per_birth(life, course.lifetime)[1]
+
+    def response(x: Array, totals: Named) -> Array:
+        return stacked(life.response(env | named(x, names), totals), names)
+
+    def states_at_entry(x: Array) -> Array:
+        states = stacked(life.entry_states(env | named(x, names)), layout.states).T
+        return jnp.pad(states, ((0, 0), (0, 1)))
+
+    x, totals = stacked(env, names), summed(entering, course.lifetime.totals)
+    by_total = jax.jacfwd(response, 1)(x, totals)
+    direct, at_entry = jax.jacfwd(lambda x: (response(x, totals), states_at_entry(x)))(x)
+    of_each = functools.partial(_panels, _Individual(life, env, by_total), panels)
+    blocks, lengths, delays, unresolved = jax.vmap(of_each, out_axes=(1, 1, 0, 0))(course)
+    open_ended = ~course.crossed[:, -1]
+    resolved = (worst(course.status) == Status.OK) & (unresolved.max() < _MOST_UNRESOLVED)
+    return Linearisation(
+        blocks,
+        lengths,
+        at_entry,
+        entering,
+        jnp.pad(direct, (0, layout.entries)),
+        np.arange(len(names) + layout.entries) < len(layout.dynamic),
+        frozen(jnp.where(resolved, delays.max(), 1)),
+        jnp.where(open_ended & resolved, course.last_hazard_rate, jnp.inf).min(),
+        resolved,
+    )
+
+
+def _panels(individual: _Individual, count: int, course: Course) -> tuple[Array, ...]:
+    """The blocks and lengths of one life's panels, its delay, and how much they fail to resolve."""
+    life = individual.life
+    stages, starts, lengths, last = _cut(course, count)
+    ages = starts[:, None] + lengths[:, None] * np.append(NODES, 1).astype(real())
+
+    def at_age(stage: Array, age: Array) -> Array:
+        inner = inner_at(course.track, stage, age)
+        return jnp.concatenate([inner, individual.x])
+
+    # A stage that is never entered has no length, and borrows rates that are sure to be finite.
+    entered = course.entered[stages]
+    lived = jnp.where(entered, stages, course.track.stage[0])
+    both = jax.vmap(jax.vmap(at_age, (None, 0)))(lived, jnp.where(entered[:, None], ages, 0))
+    with_value = jax.jacfwd(lambda *point: (individual.rates(*point),) * 2, has_aux=True)
+    jacobians, rates = jax.vmap(jax.vmap(with_value, (0, None)))(both[:, :-1], lived)
+    jumps = jax.vmap(individual.jump)(both[:, -1], lived)
+    jumps = where((last & course.crossed[stages])[:, None, None], jumps, jnp.zeros_like(jumps))
+    size = len(life.layout.states) + 1
+    blocks = jax.vmap(functools.partial(_block, size))(lengths[:, None, None, None] * jacobians, jumps)
+
+    deeds = frozen(jnp.abs(rates[..., size:]) * (lengths[:, None] * WEIGHTS.astype(real()))[..., None])
+    totals = deeds.sum(axis=(0, 1))
+    shares = deeds / jnp.where(totals > 0, totals, 1)
+    highest = polynomials(NODES)[:, -2:].astype(real())
+    unresolved = jnp.abs(jnp.einsum("pid,ik->pkd", shares, highest)).sum(axis=(0, 1)).max()
+    to_come = jnp.cumsum(shares.reshape(-1, len(totals))[::-1], axis=0)[::-1].max(axis=1)
+    delay = jnp.where(to_come > 0.02, ages[:, :-1].ravel(), life.model.dt).max()
+    return blocks, lengths, delay, unresolved
+
+
+def _cut(course: Course, count: int) -> tuple[Array, Array, Array, Array]:
+    """The stage, start and length of each panel, and whether it is the last of its stage.
+
+    Panels share out the difficulty of the stretches, and in the last stage the hazard too; both
+    count for less as that stage dies away.
+    """
+    track, ends = frozen((course.track, course.end_age))
+    index = jnp.arange(len(ends))
+    final = jnp.where(course.entered, index, 0).max()
+    hazard = track.inner[:, -1] - frozen(course.at_entry.hazard)[final]
+    fading = jnp.exp(-jnp.maximum(hazard[:, 0] + hazard[:, -1], 0) / 32)
+    dying = (track.difficulty + (hazard[:, -1] - hazard[:, 0]) / 4) * fading
+    weights = (jnp.where(track.stage == final, dying, track.difficulty) + 0.02) * (track.span > 0)
+    weights = jnp.where(track.stage == index[:, None], weights, 0)
+    shares = jnp.cumsum(weights.sum(axis=1)) / weights.sum()
+    stops = index + 1 + jnp.round((count - len(ends)) * shares).astype(index.dtype)
+    firsts = jnp.concatenate([jnp.zeros(1, stops.dtype), stops[:-1]])
+    panel = jnp.arange(count)
+    stages = (panel[:, None] >= stops[:-1]).sum(axis=1).astype(jnp.int32)
+    begins = jnp.concatenate([jnp.zeros(1, real()), course.end_age[:-1]])[stages]
+    durations = course.end_age[stages] - begins
+
+    own = weights[stages]
+    through = (panel + 1 - firsts[stages]) / (stops - firsts)[stages]
+    wanted = (through * own.sum(axis=1))[:, None] - (jnp.cumsum(weights, axis=1)[stages] - own)
+    covered = jnp.clip(wanted / jnp.where(own > 0, own, 1), 0, 1) * (own > 0)
+    spans = ((own > 0) * track.span).sum(axis=1)
+    last = panel + 1 == stops[stages]
+    stop = jnp.where(last, 1, (covered * track.span).sum(axis=1) / jnp.where(spans > 0, spans, 1))
+    start = jnp.where(panel == firsts[stages], 0, jnp.roll(stop, 1))
+    return stages, begins + start * durations, (stop - start) * durations, last
+
+
+def _block(size: int, jacobians: Array, jump: Array) -> Array:
+    """A panel's block, from the Jacobians of `rates` at its nodes times its length."""
+    nodes, inputs = len(NODES), jacobians.shape[-1] - size
+    own, forcing = jacobians[:, :size, :size], jacobians[:, :size, size:]
+    seen, immediate = jacobians[:, size:, :size], jacobians[:, size:, size:]
+    integrals, weights = INTEGRALS.astype(real()), WEIGHTS.astype(real())
+
+    # Slopes at the nodes, after a unit perturbation at the start or a unit forcing at one node.
+    coupling = (own[:, :, None, :] * integrals[:, None, :, None]).reshape(nodes * size, -1)
+    pulses = forcing[:, :, None, :] * np.eye(nodes, dtype=real())[:, None, :, None]
+    right = jnp.hstack([own.reshape(-1, size), pulses.reshape(nodes * size, nodes * inputs)])
+    slopes = jnp.linalg.solve(jnp.eye(nodes * size, dtype=real()) - coupling, right)
+    slopes = slopes.reshape(nodes, size, -1)
+    start = jnp.eye(size, slopes.shape[-1], dtype=real())
+    end = start + jnp.einsum("i,iac->ac", weights, slopes)
+    deeds = jnp.einsum("ioa,iac->ioc", seen, start + jnp.einsum("ij,jac->iac", integrals, slopes))
+
+    def by_lag(lag: np.ndarray, weight: np.ndarray | float = 1.0) -> np.ndarray:
+        return (polynomials(lag).T * weight).T.astype(real())
+
+    outputs = deeds.shape[1]
+    pulsed = deeds[..., size:].reshape(nodes, outputs, nodes, inputs)
+    carried = jnp.einsum("jk,aje->kae", by_lag(1 - NODES), end[:, size:].reshape(size, nodes, inputs))
+    inherited = jnp.einsum("ik,ioa->koa", by_lag(NODES, WEIGHTS), deeds[..., :size])
+    local = jnp.einsum("ijk,ioje->koe", by_lag(NODES[:, None] - NODES, WEIGHTS), pulsed)
+
+    block = jnp.zeros((legendre.TERMS + 2, size + outputs, size + inputs), real())
+    block = block.at[:-2, :size, size:].set(carried).at[:-2, size:, :size].set(inherited)
+    block = block.at[:-2, size:, size:].set(local).at[-2, :size, :size].set(end[:, :size])
+    block = block.at[-1, size:, size:].set(jnp.einsum("i,ioe->oe", weights, immediate))
+    block += jnp.einsum("ra,kac->krc", jump[:, :size], block[:, :size])
+    return block.at[-1, :, size:].add(jump[:, size:])

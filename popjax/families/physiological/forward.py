@@ -1,0 +1,50 @@
+"""Reverse-mode derivatives for loops of unknown length, which have only forward-mode ones."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from popjax.core.status import is_float
+
+
+def by_jacobian(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, differentiated by forming its Jacobian in forward mode.
+
+    That costs one tangent for each input that is perturbed, which suits a life history: it has few
+    parameters. `function` must take every traced number from `arguments`.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def flat(*leaves: Any) -> Any:
+        return function(*structure.unflatten(leaves))
+
+    attached = jax.custom_jvp(flat)
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        moved = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+        def with_jacobian(*primals: Any) -> tuple[Any, list[Any]]:
+            point, unravel = ravel_pytree([primals[i] for i in moved])
+
+            def at(point: Any) -> tuple[list[Any], Any]:
+                changed = dict(zip(moved, unravel(point), strict=True))
+                result = flat(*(changed.get(i, x) for i, x in enumerate(primals)))
+                return [x for x in jax.tree.leaves(result) if is_float(x)], result
+
+            jacobians, result = jax.jacfwd(at, has_aux=True)(point)
+            return result, jacobians
+
+        result, jacobians = by_jacobian(with_jacobian, *primals)
+        direction = ravel_pytree([tangents[i] for i in moved])[0]
+        pushed = (jnp.sum(jacobian * direction, axis=-1) for jacobian in jacobians)
+        return result, jax.tree.map(
+            lambda x: next(pushed) if is_float(x) else np.zeros(x.shape, jax.dtypes.float0), result
+        )
+
+    attached.defjvp(rule, symbolic_zeros=True)
+    return attached(*leaves)

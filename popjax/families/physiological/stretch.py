@@ -1,0 +1,120 @@
+"""One stretch of a life within a stage, with an estimate of its error.
+
+Only the state needs a differential equation solved. It is marched from node to node of a Lobatto
+rule by the fifth-order Cash-Karp method; the hazard and all that the individual does are then
+quadratures over those nodes.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import legendre
+
+from popjax.core.implicit import frozen
+from popjax.core.precision import real
+from popjax.families.physiological.legendre import integrals
+from popjax.families.physiological.life import Life, Named, Tally, combined, named, stacked
+
+NODE_COUNT = 16
+#: Numbers of offspring below this are held to an absolute tolerance, not a relative one.
+FEW_OFFSPRING = 1e-3
+
+_ROOTS = np.concatenate([[-1], legendre.Legendre.basis(NODE_COUNT - 1).deriv().roots().real, [1]])
+_NODES = (_ROOTS + 1) / 2
+_INTEGRALS = integrals(_ROOTS)
+# The integral of a function and its two highest Legendre coefficients, from its nodal values.
+_SUMMARY = np.vstack([_INTEGRALS[-1], np.linalg.inv(legendre.legvander(_ROOTS, NODE_COUNT - 1))[-2:]])
+
+_TABLEAU = (
+    (1 / 5,),
+    (3 / 40, 9 / 40),
+    (3 / 10, -9 / 10, 6 / 5),
+    (-11 / 54, 5 / 2, -70 / 27, 35 / 27),
+    (1631 / 55296, 175 / 512, 575 / 13824, 44275 / 110592, 253 / 4096),
+)
+_FIFTH_ORDER = (37 / 378, 0, 250 / 621, 125 / 594, 0, 512 / 1771)
+_FOURTH_ORDER = (2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4)
+_DIFFERENCE = tuple(a - b for a, b in zip(_FIFTH_ORDER, _FOURTH_ORDER, strict=True))
+
+
+class Stretch(NamedTuple):
+    """Tallies are single vectors here, in the order of `flat`, which compiles far faster."""
+
+    after: Float[Array, " tally"]
+    slopes: Float[Array, "tally nodes"]
+    inner: Float[Array, "inner nodes"]  # the state, then the hazard
+    error: Array  # as a multiple of what is allowed
+
+
+def tolerance() -> float:
+    """The relative error aimed at."""
+    return 1e-9 if real() == jnp.float64 else 1e-5
+
+
+def flat(life: Life, tally: Tally) -> Array:
+    """The state, hazard, deaths, entries and totals of `tally`, in one vector."""
+    state = [tally.state[name] for name in life.layout.states]
+    totals = [tally.totals[name] for name in (*life.layout.impacts, *life.layout.stages)]
+    parts = jnp.stack([*state, tally.hazard, tally.deaths]), tally.entries, jnp.stack(totals)
+    return jnp.concatenate(parts)
+
+
+def unflat(life: Life, vector: Array) -> Tally:
+    layout = life.layout
+    size = len(layout.states)
+    entries, totals = jnp.split(vector[size + 2 :], [layout.entries])
+    by_name = named(totals, (*layout.impacts, *layout.stages))
+    return Tally(named(vector, layout.states), vector[size], entries, by_name, vector[size + 1])
+
+
+def stretch(
+    life: Life, env: Named, stage: Array, before: Array, span: Array, discount: Array, weight: Array
+) -> Stretch:
+    """Follow the tally `before` for `span`. Errors in state and hazard count by `weight`."""
+    names = life.layout.states
+    size = len(names)
+
+    def march(carry: tuple[Named, Named], share: Array) -> tuple[tuple[Named, Named], Named]:
+        state, error = carry
+        step, slopes = share * span, [life.growth(state, env, stage)]
+        for weights in _TABLEAU:
+            slopes.append(life.growth(combined(state, step, weights, slopes), env, stage))
+        state = combined(state, step, _FIFTH_ORDER, slopes)
+        return (state, combined(error, frozen(step), _DIFFERENCE, frozen(slopes))), state
+
+    first = named(before, names), dict.fromkeys(names, jnp.zeros((), real()))
+    (_, drift), states = jax.lax.scan(march, first, np.diff(_NODES, prepend=0).astype(real()))
+
+    def rates_at(state: Named) -> Array:
+        rates = life.rates(state, env, stage, guarded=False)
+        return flat(life, rates._replace(hazard=rates.hazard + discount))
+
+    rates = jax.vmap(rates_at, out_axes=1)(states)
+    hazard = before[size] + span * (rates[size] @ _INTEGRALS.T.astype(real()))
+    place = np.arange(before.size) - size  # 0 is the hazard, and 1 the deaths
+    slopes = rates * jnp.where(place[:, None] > 0, jnp.exp(-hazard), 1)
+    summary = span * (slopes @ _SUMMARY.T.astype(real()))
+    after = before + summary[:, 0]
+
+    # The rule's error is far below its highest coefficients unless a rate has a kink or a jump.
+    slack = 100 if real() == jnp.float64 else 3
+    errors = jnp.abs(summary[:, 1:]).sum(axis=1) / slack
+    errors += jnp.pad(jnp.abs(stacked(drift, names)), (0, before.size - size)) / 10
+    least = np.select([place < 0, place < 2, place < 2 + life.layout.entries], [0, 1, FEW_OFFSPRING])
+    sizes = jnp.maximum(jnp.abs(before), jnp.abs(after)) * (place != 0) + least.astype(real())
+    errors *= jnp.where(place <= 0, weight, 1) / jnp.where(sizes > 0, sizes, 1)
+    error = jnp.where(jnp.isfinite(after + errors), errors, jnp.inf).max() / tolerance()
+
+    inner = jnp.vstack([stacked(states, names), hazard])
+    after = jnp.concatenate([inner[:size, -1], after[size:]])
+    return Stretch(after, slopes, inner, frozen(error))
+
+
+def interpolated(values: Float[Array, "rows nodes"], share: Array) -> Float[Array, " rows"]:
+    """The polynomials through `values` at `share` of the way along a stretch."""
+    others = np.array([np.delete(_NODES, node) for node in range(NODE_COUNT)]).T
+    factors = (share - others.astype(real())) * (1 / (_NODES - others)).astype(real())
+    return (values * factors.prod(axis=0)).sum(axis=1)
