@@ -42,6 +42,7 @@ class Roots(NamedTuple):
 
 class _Equation(NamedTuple):
     function: Callable[[Array], Array]
+    delay: Array
     asymptote: Sequence[Any]
     floor: Any
     lowest: Any
@@ -109,7 +110,8 @@ def rightmost_roots(
     shifts = [jnp.asarray(c, real()) * delay for c in asymptote]
     deepest = jnp.min(jnp.array([0, *shifts], real())) - _DEPTH
     equation = _Equation(
-        lambda z: function(z * (1 / delay)) * delay ** len(shifts),
+        lambda z: function(_divided(z, delay)) * delay ** len(shifts),
+        delay,
         shifts,
         deepest if floor is None else floor * delay,
         lowest * delay,
@@ -117,7 +119,8 @@ def rightmost_roots(
         max(noise, float(jnp.finfo(real()).eps)) ** 0.45,
     )
 
-    def unfinished(search: _Search) -> Array:
+    def unfinished(carry: tuple[_Search, Array, Array]) -> Array:
+        search = carry[0]
         return (
             ~search.done
             & (search.walks < _MOST_WALKS_PER_ROOT * count)
@@ -137,7 +140,17 @@ def rightmost_roots(
         complete=jnp.bool_(True),
         done=jnp.bool_(False),
     )
-    last = jax.lax.while_loop(unfinished, lambda search: _advance(equation, search), first)
+
+    def advance(carry: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
+        # The function comes last in a pass, or XLA would copy it into every decision made from it.
+        search = _choose(carry[0].evaluations > 0, _act(equation, *carry), carry[0])
+        z = _next_point(equation, search)[0]
+        pair = jax.lax.stop_gradient(jax.jvp(equation.function, (z,), (jnp.ones_like(z),)))
+        return search._replace(evaluations=search.evaluations + 1), *(
+            x.astype(z.dtype) for x in pair
+        )
+
+    last = jax.lax.while_loop(unfinished, advance, (first, first.walk.value, first.walk.slope))[0]
     roots = jax.lax.stop_gradient(jnp.stack(last.roots) * (1 / delay))
     roots = jnp.where(last.done & jnp.isfinite(roots), roots, complex(math.nan, math.nan))
     return Roots(roots, last.done, last.complete)
@@ -161,19 +174,26 @@ def _size(z: Array) -> Array:
     return jnp.sqrt(_square(z))
 
 
-def _inverse(z: Array) -> Array:
-    """1 / z, without the branches that keep XLA's complex division from being vectorised."""
-    scale = 1 / _square(z)
-    return jax.lax.complex(z.real * scale, -z.imag * scale)
+def _divided(z: Array, divisor: Array) -> Array:
+    """z over a real number. XLA stores a quotient, where it recomputes a product for every use."""
+    return jax.lax.complex(z.real / divisor, z.imag / divisor)
 
 
-def _advance(equation: _Equation, search: _Search) -> _Search:
-    """Evaluate the function once, for the walk or for Newton's method, and act on the result."""
-    walk, polishing = search.walk, search.newton > 0
+def reciprocal(z: Array) -> Array:
+    """1 / z, without the many branches of XLA's complex division."""
+    return z.conj() * (1 / _square(z))
+
+
+def _next_point(equation: _Equation, search: _Search) -> tuple[Array, Array]:
+    """Where to evaluate the function, and the walk's heading: up, and then right at `highest`."""
+    walk = search.walk
     heading = jnp.where(walk.point.imag < equation.highest, 1j, 1).astype(walk.point.dtype)
-    z = jnp.where(polishing, walk.guess, walk.point + heading * walk.step)
-    value, slope = jax.jvp(equation.function, (z,), (jnp.ones_like(z),))
-    value, slope = jax.lax.stop_gradient((value.astype(z.dtype), slope.astype(z.dtype)))
+    return jnp.where(search.newton > 0, walk.guess, walk.point + heading * walk.step), heading
+
+
+def _act(equation: _Equation, search: _Search, value: Array, slope: Array) -> _Search:
+    """The search, once the function's value and slope at `_next_point` are known."""
+    walk, (z, heading) = search.walk, _next_point(equation, search)
 
     # Known roots are divided out. For the walk they are put back, and the asymptote's factors
     # divided out, safely left of the line, so that the function tends to 1 and has no pole.
@@ -185,23 +205,22 @@ def _advance(equation: _Equation, search: _Search) -> _Search:
             (root, moved, found),
             (root.conj(), moved.conj(), found & (root.imag > 0)),
         ):
-            pole = _inverse(z - old)
+            pole = reciprocal(z - old)
             factor *= jnp.where(present, (z - new) * pole, 1)
             known += jnp.where(present, pole, 0)
-            added += jnp.where(present, _inverse(z - new), 0)
+            added += jnp.where(present, reciprocal(z - new), 0)
     for shift in equation.asymptote:
-        pole = _inverse(z - jnp.minimum(shift, walk.line - 1))
+        pole = reciprocal(z - jnp.minimum(shift, walk.line - 1))
         factor, added = factor * pole, added - pole
     slope -= value * known
 
-    walked, ended = _walk_on(
-        equation, search, heading, z, value * factor, (slope + value * added) * factor
-    )
-    after_walk = _choose(
-        ended, _end_walk(equation, search._replace(walk=walked)), search._replace(walk=walked)
-    )
-    after_newton = _polish(equation, search, jnp.where(value == 0, 0, -value * _inverse(slope)))
-    return _choose(polishing, after_newton, after_walk)._replace(evaluations=search.evaluations + 1)
+    factor *= equation.delay
+    tamed = (_divided(x * factor, equation.delay) for x in (value, slope + value * added))
+    walked, ended = _walk_on(equation, search, heading, z, *tamed)
+    walking = search._replace(walk=walked)
+    after_walk = _choose(ended, _end_walk(equation, walking), walking)
+    after_newton = _polish(equation, search, jnp.where(value == 0, 0, -value * reciprocal(slope)))
+    return _choose(search.newton > 0, after_newton, after_walk)
 
 
 def _walk_on(
@@ -214,7 +233,7 @@ def _walk_on(
     chord, move = value - walk.value, heading * walk.step
 
     # The chord winds round 0 as the curve does if the curve strays less far from it than 0 lies.
-    towards = -walk.value * _inverse(chord)
+    towards = -walk.value * reciprocal(chord)
     distance = _size(walk.value + jnp.clip(jnp.nan_to_num(towards.real), 0, 1) * chord)
     straying = (_size(slope * move - chord) + _size(walk.slope * move - chord)) / 4
     accepted = at_foot | (straying < distance) | (walk.step < equation.resolution / 64)

@@ -45,6 +45,11 @@ def thinning(mortality: Any, dt: float) -> Thinning:
     return Thinning(hazard, staying, entering, staying * entering)
 
 
+def by_cohort(factor: Array) -> Array:
+    """A part of a `Thinning`, without the entry for those who enter if it depends on age."""
+    return factor[1:] if factor.ndim else factor
+
+
 class Compartment(abc.ABC):
     """The individuals of `stage`, in `size` cohorts, `clock` steps after they were loaded.
 
@@ -139,15 +144,12 @@ class Cohorts(Compartment):
     def counts(self, held: Held) -> Array:
         return held["cohorts"] * self.inside()
 
-    def _by_cohort(self, factor: Array) -> Array:
-        return factor[1:] if factor.ndim else factor
-
     def leaving(self, held: Held, thinned: Thinning) -> Array:
-        survivors = held["cohorts"] * self._by_cohort(thinned.leaving)
+        survivors = held["cohorts"] * by_cohort(thinned.leaving)
         return self._due(jax.lax.dynamic_slice_in_dim(survivors, self.whole - 2, 3))
 
     def advance(self, held: Held, thinned: Thinning, arriving: Array) -> Held:
-        aged = held["cohorts"] * self._by_cohort(thinned.staying)
+        aged = held["cohorts"] * by_cohort(thinned.staying)
         entered = arriving / jnp.ravel(thinned.entering)[:1]
         last = aged[-2:-1] + aged[-1:] if self.stage.length is None else aged[-2:-1]
         return {"cohorts": jnp.concatenate([entered, aged[:-2], last])}
@@ -165,7 +167,10 @@ class _Ring(NamedTuple):
 
     def _place(self, clock: Array, back: Any) -> Array:
         size = len(self.entered)
-        return jax.lax.rem(jnp.asarray(size + back - jax.lax.rem(clock, jnp.int32(size)), jnp.int32), jnp.int32(size))
+        return jax.lax.rem(
+            jnp.asarray(size + back - jax.lax.rem(clock, jnp.int32(size)), jnp.int32),
+            jnp.int32(size),
+        )
 
     def pushed(self, clock: Array, entered: Array, hazard: Array) -> "_Ring":
         place = self._place(clock, 0)

@@ -12,7 +12,7 @@ from popjax.core.errors import check_choice
 from popjax.core.model import State
 from popjax.core.precision import real
 from popjax.core.status import Status
-from popjax.families.age.compartments import Compartment, thinning
+from popjax.families.age.compartments import Compartment, by_cohort, thinning
 from popjax.families.age.rates import Totals
 from popjax.families.age.solver import compartments, counts_of, totals_of
 
@@ -25,10 +25,14 @@ _OLD_AGES = np.geomspace(1, 64, 2049)
 
 def initial_state(model: "AgeStructured") -> State:
     """The model's own start: its initial density if it has one, otherwise its initial totals."""
-    parts, from_density = compartments(model), model._grid.from_density
-    cohorts = [_sampled(part) if from_density else jnp.zeros(part.size, real()) for part in parts]
-    state = _loaded(parts, cohorts) | {"time": jnp.zeros((), real()), "status": jnp.int8(Status.OK)}
-    return state if from_density else with_totals(model, state, model.initial_totals())
+    parts, t = compartments(model), jnp.zeros((), real())
+    if model._grid.from_density:
+        cohorts = [_sampled(part) for part in parts]
+    else:
+        nobody = [jnp.zeros(part.size, real()) for part in parts]
+        totals = dict.fromkeys(model._grid.totals, t)
+        cohorts = _rescaled(parts, nobody, t, totals, model.initial_totals())
+    return _loaded(parts, cohorts) | {"time": t, "status": jnp.int8(Status.OK)}
 
 
 def _sampled(part: Compartment) -> Array:
@@ -63,9 +67,20 @@ def with_totals(model: "AgeStructured", state: State, values: Mapping[str, Any])
     """
     parts, t = compartments(model, state["clock"]), state["time"]
     totals = totals_of(parts, counts_of(parts, state), t)
+    cohorts = [part.cohorts(held) for part, held in zip(parts, state["stages"], strict=True)]
+    return state | _loaded(parts, _rescaled(parts, cohorts, t, totals, values))
+
+
+def _rescaled(
+    parts: list[Compartment],
+    cohorts: list[Array],
+    t: Array,
+    totals: Totals,
+    values: Mapping[str, Any],
+) -> list[Array]:
+    model, cohorts = parts[0].stage.model, list(cohorts)
     for name in values:
         check_choice("total", name, totals, type(model).__name__)
-    cohorts = [part.cohorts(held) for part, held in zip(parts, state["stages"], strict=True)]
     named = [part.stage.name in values for part in parts]
     for index, part in enumerate(parts):
         if named[index]:
@@ -82,8 +97,10 @@ def with_totals(model: "AgeStructured", state: State, values: Mapping[str, Any])
         free = sum(share for share, given in zip(shares, named, strict=True) if not given)
         factor = (values[name] - fixed) / jnp.where(free == 0, 1, free)
         factor = jnp.where(free == 0, 1, jnp.where(factor < 0, 0, factor))
-        cohorts = [own if given else own * factor for own, given in zip(cohorts, named, strict=True)]
-    return state | _loaded(parts, cohorts)
+        cohorts = [
+            own if given else own * factor for own, given in zip(cohorts, named, strict=True)
+        ]
+    return cohorts
 
 
 def _loaded(parts: list[Compartment], cohorts: list[Array]) -> State:
@@ -96,9 +113,12 @@ def _even_spread(part: Compartment, t: Array, totals: Totals) -> Array:
     if part.stage.length is not None:
         return jnp.ones(part.size, real())
     mortality = part.stage.mortality(part.ages_in_step(), t, totals)
-    hazards = jnp.broadcast_to(thinning(mortality, part.dt).hazard, part.size + 1)[1:]
-    cohorts = jnp.exp(hazards - jnp.cumsum(hazards))
-    return cohorts.at[-1].divide(-jnp.expm1(-jnp.maximum(hazards[-1], 1e-3 / part.size)))
+    hazards = by_cohort(thinning(mortality, part.dt).hazard)
+    cohorts = jnp.exp(
+        hazards - jnp.cumsum(hazards) if hazards.ndim else -hazards * np.arange(part.size)
+    )
+    dying = -jnp.expm1(-jnp.maximum(jnp.ravel(hazards)[-1], 1e-3 / part.size))
+    return jnp.append(cohorts[:-1], cohorts[-1] / dying)
 
 
 def profile_ages(model: "AgeStructured") -> np.ndarray:

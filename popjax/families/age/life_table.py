@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from popjax.core.precision import real
+from popjax.core.roots import reciprocal
 from popjax.families.age.rates import Entry, Stage, Totals, impossible, stages_of
 
 if TYPE_CHECKING:
@@ -41,13 +42,24 @@ def _near_zero(x: Array) -> Array:
     return x.real**2 + x.imag**2 < float(jnp.finfo(real()).eps) ** 0.25
 
 
+def _inverse(x: Array) -> Array:
+    return reciprocal(x) if jnp.iscomplexobj(x) else 1 / x
+
+
+def _decay(z: Array) -> Array:
+    """exp(-z) from real functions, which compile to far less than XLA's complex exponential."""
+    return jax.lax.complex(jnp.cos(z.imag), -jnp.sin(z.imag)) * jnp.exp(-z.real)
+
+
 def mean_decay(x: Array, decayed: Array | None = None) -> Array:
     """(1 - exp(-x)) / x, smooth through 0. `decayed` is exp(-x), if that is at hand."""
     small = _near_zero(x)
     near = jnp.where(small, x, 0)
-    series = 1 - near * (1 / 2 - near * (1 / 6 - near * (1 / 24 - near * (1 / 120 - near / 720))))
+    series = 1 - near * (
+        1 / 2 - near * (1 / 6 - near * (1 / 24 - near * (1 / 120 - near * (1 / 720))))
+    )
     lost = 1 - (jnp.exp(-x) if decayed is None else decayed)
-    return jnp.where(small, series, lost / jnp.where(small, 1, x))
+    return jnp.where(small, series, lost * _inverse(jnp.where(small, 1, x)))
 
 
 class Response(NamedTuple):
@@ -87,21 +99,20 @@ class Constant(NamedTuple):
 
         def respond(z: Array) -> Response:
             turn = z * self.length
-            delayed, both = jnp.exp(-turn), hazard + turn
+            delayed, both = _decay(turn), hazard + turn
             exposed, present = mean_decay(turn, delayed), mean_decay(both, survival * delayed)
             # The divided difference of mean_decay between hazard and both, in its safest form.
             by_turn = turn.real**2 > both.real**2
             divisor = jnp.where(by_turn, turn, both)
             small = _near_zero(divisor)
-            missing = (lived - jnp.where(by_turn, present, survival * exposed)) / jnp.where(
-                small, 1, divisor
-            )
+            missing = lived - jnp.where(by_turn, present, survival * exposed)
+            missing *= _inverse(jnp.where(small, 1, divisor))
             first, product = hazard + both, hazard * both
             series = (
                 1 / 2
-                - first / 6
-                + (first**2 - product) / 24
-                - first * (first**2 - 2 * product) / 120
+                - first * (1 / 6)
+                + (first**2 - product) * (1 / 24)
+                - first * (first**2 - 2 * product) * (1 / 120)
             )
             missing = jnp.where(small, series, missing) * self.length**2
             return Response(

@@ -12,7 +12,15 @@ from jaxtyping import Array
 from popjax.core.model import State
 from popjax.core.precision import real
 from popjax.core.status import Status, first_failure, status_if
-from popjax.families.age.compartments import Cohorts, Compartment, History, Pool, Thinning, thinning
+from popjax.families.age.compartments import (
+    Cohorts,
+    Compartment,
+    History,
+    Pool,
+    Thinning,
+    by_cohort,
+    thinning,
+)
 from popjax.families.age.rates import Stage, Totals, impossible, out_of_order, stages_of
 
 if TYPE_CHECKING:
@@ -93,8 +101,6 @@ def step(model: "AgeStructured", state: State, t: Array) -> State:
         {name: (before[name] + after[name]) / 2 for name in before},
         [(old + new) / 2 for old, new in zip(counts, predicted.counts, strict=True)],
     )
-    guess, size = (sum(map(jnp.sum, each.counts)) for each in (predicted, flows))
-    coarse = jnp.abs(guess - size) > _GREATEST_CORRECTION * size + 1e4 * jnp.finfo(real()).tiny
     rows = zip(parts, state["stages"], flows.thinned, flows.arriving, strict=True)
     return {
         "stages": tuple(part.advance(*row) for part, *row in rows),
@@ -103,9 +109,21 @@ def step(model: "AgeStructured", state: State, t: Array) -> State:
         "status": first_failure(
             state["status"],
             status_if(flows.impossible, Status.INVALID_PARAMETERS),
-            status_if(coarse, Status.STEP_TOO_COARSE),
+            status_if(_overcorrected(counts, predicted, flows), Status.STEP_TOO_COARSE),
         ),
     }
+
+
+def _overcorrected(counts: list[Array], predicted: _Flows, corrected: _Flows) -> Array:
+    """Whether the births and deaths of a step are far from those predicted for it."""
+    guess, born = (
+        x.arriving[0] / jnp.ravel(x.thinned[0].entering)[0] for x in (predicted, corrected)
+    )
+    change, size = jnp.abs(born - guess), born + 1e4 * jnp.finfo(real()).tiny
+    for count, first, second in zip(counts, predicted.thinned, corrected.thinned, strict=True):
+        change += jnp.sum(count * jnp.abs(by_cohort(first.staying - second.staying)))
+        size += jnp.sum(count)
+    return change > _GREATEST_CORRECTION * size
 
 
 def status(model: "AgeStructured", state: State) -> Array:
