@@ -89,7 +89,7 @@ class Sensitivity(Measure):
     def _meaningless(self, model: Model, results: Results, slopes: Results, at: Array) -> Array:
         """Whether the derivatives are ruled by the divergence of nearby orbits."""
         limit = self.max_amplification
-        huge, all_lost = jnp.bool_(False), jnp.bool_(True)
+        huge, any_known, all_lost = jnp.bool_(False), jnp.bool_(False), jnp.bool_(True)
         if "regime" in results and limit < np.inf:
             huge = (results["regime"] == Regime.CHAOTIC).any()
         for name, slope in slopes.items():
@@ -101,7 +101,8 @@ class Sensitivity(Measure):
             # An orbit that starts on a map's peak forgets the nudge, but not its parameters.
             huge |= (slope[..., :-1] * jnp.abs(at) > 1e3 * limit * jnp.maximum(size, 1)).any()
             all_lost &= ~jnp.isfinite(slope).all() | ~known.any()
-        return huge | all_lost
+            any_known |= known.any()
+        return huge | (any_known & all_lost)
 
     def _labels(self, model: Model) -> Labels:
         inner = self.measure._labels(model)
@@ -119,12 +120,8 @@ class Sensitivity(Measure):
 
 
 def _smooth(results: Results) -> Results:
-    """The results that have a derivative. A period beside a regime is found by comparisons."""
-    smooth = {
-        name: value
-        for name, value in results.items()
-        if is_float(value) and not (name == "period" and "regime" in results)
-    }
+    """The results that have a derivative."""
+    smooth = {name: value for name, value in results.items() if is_float(value)}
     if not smooth:
         raise PopjaxError(
             f"The measure gives only whole numbers ({', '.join(results)}), which have no "

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
@@ -17,10 +17,10 @@ def logistic(r, K, start, t):
 
 
 @given(st.floats(-3, 4), st.floats(-12, 12), st.floats(-30, 1))
+@example(2, -12, 1)
 def test_accuracy_does_not_depend_on_the_scale_of_time_or_density(speed, size, rarity):
     r, K = 10**speed, 10**size
-    run = pj.simulate(Logistic(r, K), 1.25, {"N": K * 10**rarity})
-    assert run.time[-1] == 1.25
+    run = pj.sweep(Logistic(r, K), {}, pj.Orbit(0, 1.2), {"N": K * 10**rarity})
     np.testing.assert_allclose(run.N, logistic(r, K, K * 10**rarity, run.time), rtol=1e-7)
 
 
@@ -210,6 +210,13 @@ def test_continuation_finds_the_invasion_and_the_hopf_point():
     branch = pj.continuation(RosenzweigMacArthur(), "K", (0.3, 4))
     points = dict(zip(branch.bifurcation_kind.values, branch.bifurcation_value.values, strict=True))
     assert points == pytest.approx({"branch": 2 / 3, "hopf": 7 / 3}, abs=1e-7)
+
+
+@pytest.mark.slow
+def test_boundary_follows_the_hopf_curve():
+    curves = pj.boundary(RosenzweigMacArthur(), {"m": (0.2, 0.6), "K": (1, 5)}, kind="hopf", lines=2)
+    assert curves.K.count() > 10
+    np.testing.assert_allclose(curves.K, (1 + curves.m) / (1 - curves.m), atol=1e-7)
 
 
 @pytest.mark.slow

@@ -45,7 +45,7 @@ def largest(leaves: Leaves) -> Array:
 def integrate(system: System, y: Leaves, constants: Leaves, noise: Leaves) -> Leaves:
     """y at time 1 from y at time 0: infinite if it blows up, and NaN if the solver gives up.
 
-    `noise` is the error that rounding alone puts in each leaf after the state's own.
+    `noise` is the error that rounding alone may put in each leaf.
     """
     info = jnp.finfo(real())
 
@@ -62,7 +62,7 @@ def integrate(system: System, y: Leaves, constants: Leaves, noise: Leaves) -> Le
         # Equal steps leave no sliver at the end, and do not vary with small changes in y.
         pieces = jnp.ceil((1 - now.t) / now.h)
         h = (1 - now.t) / pieces
-        trial = system.method.trial(rates, now.y, now.t, h)
+        trial = system.method.trial(rates, now.y, now.t, h, noise[: system.width])
         error = _error(system, now.y, trial, h, noise)
         accepted = error <= 1
         y = [jnp.where(accepted, new, old) for new, old in zip(trial.end, now.y, strict=True)]
@@ -85,17 +85,17 @@ def integrate(system: System, y: Leaves, constants: Leaves, noise: Leaves) -> Le
 
 def _error(system: System, y: Leaves, trial: Trial, h: Array, noise: Leaves) -> Array:
     """The largest error of a trial step, as a multiple of what is allowed."""
-    rtol, atol = system.method.tolerances
+    rtol = system.method.tolerances[0]
     info, width = jnp.finfo(real()), system.width
     sizes = [jnp.maximum(jnp.abs(a), jnp.abs(b)) for a, b in zip(y, trial.end, strict=True)]
     allowed = []
-    for x, rate, size in zip(y[:width], trial.rates, sizes, strict=False):
+    for x, rate, size, atol in zip(y[:width], trial.rates, sizes, noise, strict=False):
         # A rare species keeps its relative accuracy, since it may recover. `atol` is for a variable
         # whose rate is mostly rounding error, or that is leaving or crossing zero.
         excused = (h * jnp.abs(rate) <= _GENTLE_CHANGE * jnp.abs(x)) | (x == 0) | (h < _TINY_STEP)
-        allowed.append(rtol * size + jnp.where(excused, atol, info.tiny**0.75))
+        allowed.append(rtol * size + jnp.where(excused, atol, 0) + info.tiny**0.75)
     for first in range(width, len(y), width):
         size = rtol * (largest(sizes[first : first + width]) + max(info.tiny**0.75, 1e-40))
-        allowed += [size + floor for floor in noise[first - width : first]]
+        allowed += [size + floor for floor in noise[first : first + width]]
     ratios = [e / limit for e, limit in zip(trial.error, allowed, strict=True)]
     return jnp.where(largest(sizes) < jnp.inf, largest(ratios), jnp.inf)

@@ -18,6 +18,7 @@ from popjax.core.paths import with_fields
 from popjax.core.precision import real
 from popjax.core.status import Status, status_if
 from popjax.core.stepping import as_duration, check_same_shapes, explaining
+from popjax.families.flow.adaptive import largest
 from popjax.families.flow.rest import rest_problem
 from popjax.families.flow.solvers import SOLVERS, Leaves, Method
 from popjax.families.flow.variational import solution
@@ -33,14 +34,15 @@ class Flow(Model):
             within it as accuracy needs. Keep it below a tenth of the shortest period of interest.
         solver: "dopri8", "tsit5", or the implicit "kvaerno5" (also "stiff").
         rtol: The relative error allowed in each variable in one of the solver's steps.
-        atol: The absolute error allowed in a variable that is near zero and hardly changing.
+        atol: The absolute error allowed in a variable that is near zero and hardly changing. It
+            shrinks in proportion for a variable that starts below 1.
         max_steps: How many steps the solver may try within one `dt` before it gives up.
     """
 
     dt: float = option(0.1, kw_only=True)
     solver: str = option("dopri8", kw_only=True, repr=False)
     rtol: float = option(1e-9, kw_only=True, repr=False)
-    atol: float = option(1e-12, kw_only=True, repr=False)
+    atol: float = option(1e-14, kw_only=True, repr=False)
     max_steps: int = option(10_000, kw_only=True, repr=False)
 
     _continuous: ClassVar[bool] = True
@@ -89,7 +91,8 @@ class Flow(Model):
             return [jnp.asarray(span, real()) * x for x in jax.tree.leaves(change)]
 
         method = Method(self.solver.lower(), self.rtol, self.atol, self.max_steps)
-        return structure.unflatten(solution(rates, leaves, method))
+        units = _units(structure.flatten_up_to(model.initial_state()))
+        return structure.unflatten(solution(rates, leaves, units, method))
 
     def _status(self, state: State) -> Array:
         # The solver leaves infinity after a blow-up, and NaN where it gave up.
@@ -115,6 +118,13 @@ class PopulationFlow(Flow):
     """A built-in flow, whose observables are densities and so cannot start negative."""
 
     _initial_bounds: ClassVar[ParamInfo] = ParamInfo(low=0)
+
+
+def _units(first: list[Any]) -> Leaves:
+    """The size at which each variable starts, or else the largest of the others; at most 1."""
+    sizes = [jnp.minimum(jnp.abs(jnp.asarray(x, real())), 1) for x in first]
+    most = largest(sizes)
+    return [jnp.where(size > 0, size, jnp.where(most > 0, most, 1)) for size in sizes]
 
 
 def _as_real(tree: Any) -> Any:

@@ -52,14 +52,15 @@ class Method:
             root *= jnp.sqrt(root)  # the power 3/16 stands in for 1/5: square roots vectorise
         return jnp.where(root < 9, jnp.minimum(0.9 / root, 5), 0.1)
 
-    def trial(self, rates: Rates, y: Leaves, t: Array, h: Array) -> Trial:
-        """A step of length `h` from `y` at time `t`."""
+    def trial(self, rates: Rates, y: Leaves, t: Array, h: Array, floors: Leaves) -> Trial:
+        """A step of length `h` from `y` at time `t`. Errors below `floors` do not matter."""
         import diffrax
 
         solver = getattr(diffrax, SOLVERS[self.solver][0])
         if not solver.tableau.implicit:
             return _explicit(solver.tableau, rates, y, t, h)
-        solver = solver(root_finder=diffrax.VeryChord(*self.tolerances))
+        atol = jnp.array([floor.min() for floor in floors]).min()
+        solver = solver(root_finder=diffrax.VeryChord(self.tolerances[0], atol))  # type: ignore[arg-type]
         term = diffrax.ODETerm(lambda t, y, _: rates(y, t))
         memory = solver.init(term, t, t + h, y, None)
         end, error, _, _, result = solver.step(term, t, t + h, y, None, memory, False)

@@ -22,15 +22,19 @@ from popjax.families.flow.solvers import Leaves, Method, Rates
 _Direction = tuple[Leaves, Leaves]
 
 
-def solution(rates: Rates, y: Leaves, method: Method) -> Leaves:
-    """y at time 1, differentiable to any order, in both modes, in y and all that `rates` uses."""
+def solution(rates: Rates, y: Leaves, units: Leaves, method: Method) -> Leaves:
+    """y at time 1, differentiable to any order, in both modes, in y and all that `rates` uses.
+
+    `units` has the size of each variable that `atol` is a share of.
+    """
     traced = jax.make_jaxpr(rates)(y, jnp.zeros((), real()))
     jaxpr = traced.jaxpr
 
     def closed(y: Leaves, t: Array, constants: Leaves) -> Leaves:
         return [jnp.asarray(x) for x in jax.core.eval_jaxpr(jaxpr, constants, *y, t)]
 
-    return _solve(System(closed, len(y), method), y, list(traced.consts), [])
+    noise = jax.lax.stop_gradient([method.tolerances[1] * unit for unit in units])
+    return _solve(System(closed, len(y), method), y, list(traced.consts), noise)
 
 
 _solve = jax.custom_jvp(integrate, nondiff_argnums=(0,))
