@@ -1,5 +1,6 @@
 """What becomes of cohorts over one step in a given environment: u and Lambda of section 2."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ from jaxtyping import Array
 
 from popjax.core.linear import solve
 from popjax.core.status import Status, first_failure, status_if
-from popjax.families.physiological.life import Life, Named, Tally, combined, has_negative_rate
+from popjax.families.physiological.life import Life, Named, Tally, combined
 
 # Above these a step is too coarse: the error of growth relative to the state, the hazard met by
 # a tenth of the population, and the offspring that a newborn has before the step is over.
@@ -33,6 +34,15 @@ class Fate(NamedTuple):
     after: Batch
     tally: Tally
     negative: Array
+    coarse: Array
+
+
+class _Legs(NamedTuple):
+    """The parts of a step before and after a threshold, along the first axis."""
+
+    states: tuple[Named, Named, Named]  # at the start, middle and end
+    stage: Array
+    span: Array
     coarse: Array
 
 
@@ -63,7 +73,12 @@ def fates(life: Life, env: Named, cohorts: Batch) -> Fate:
     everyone = joined(entrants(life, env), cohorts)
     entering = jnp.arange(len(everyone.number)) < life.layout.entries
     spans = jnp.where(entering, dt / 2, dt).astype(everyone.number.dtype)
-    return jax.vmap(lambda cohort, span: _fate(life, env, cohort, span))(everyone, spans)
+    after, legs = _grown(life, env, everyone, spans)
+    tally, negative = _tallied(life, env, legs)
+    # Time is left over only if a whole stage was shorter than the step.
+    unfinished = (legs.span.sum(axis=0) < 0.999 * spans) & life.is_alive(after.stage)
+    after = after._replace(number=jnp.exp(-tally.hazard))
+    return Fate(after, _conserving(life, tally), negative, legs.coarse.any(axis=0) | unfinished)
 
 
 def renewed(life: Life, fate: Fate, number: Array) -> Array:
@@ -88,7 +103,7 @@ def step_status(life: Life, fate: Fate, number: Array) -> Array:
 def totals(life: Life, env: Named, cohorts: Batch) -> Named:
     """The impacts of `cohorts` and their numbers in each stage."""
     each = jax.vmap(lambda state, stage: life.rates(state, env, stage).totals)
-    return summed(cohorts.number, each(cohorts.state, cohorts.stage))
+    return summed(cohorts.number * life.is_alive(cohorts.stage), each(cohorts.state, cohorts.stage))
 
 
 def summed(number: Array, per_head: Named) -> Named:
@@ -105,7 +120,7 @@ def straddling(life: Life, env: Named, cohorts: Batch) -> tuple[Array, Array]:
 
     def of_one(cohort: Batch) -> tuple[Array, Array]:
         state, stage = cohort.state, cohort.stage
-        growth = life.rates(state, env, stage).state
+        growth = life.growth(state, env, stage)
         gap, speed = jax.jvp(lambda state: life.to_end(state, env, stage), (state,), (growth,))
         near = (speed > 0) & (-gap < speed * dt / 2)
         ahead = jnp.where(near, jnp.minimum(0.5 + gap / (dt * jnp.where(near, speed, 1)), 1), 0)
@@ -121,41 +136,71 @@ def straddling(life: Life, env: Named, cohorts: Batch) -> tuple[Array, Array]:
     return jax.vmap(of_one, out_axes=1)(cohorts)
 
 
-def _fate(life: Life, env: Named, cohort: Batch, span: Array) -> Fate:
+def _grown(life: Life, env: Named, cohorts: Batch, spans: Array) -> tuple[Batch, _Legs]:
     """A classical Runge-Kutta step, cut short at a threshold and then resumed in the next stage."""
 
-    def leg(carry: tuple[Tally, Batch, Array], _: None) -> tuple[tuple, tuple[Array, Array]]:
-        tally, cohort, left = carry
-        slopes = [life.slope(tally, env, cohort.stage)]
-        for weight in (0.5, 0.5, 1.0):
-            trial = combined(tally, left, (weight,), slopes[-1:])
-            slopes.append(life.slope(trial, env, cohort.stage))
+    def leg(carry: tuple[Named, Array, Array], _: None) -> tuple[tuple, _Legs]:
+        state, stage, left = carry
+        left *= life.is_alive(stage)
 
-        def gap(share: Array) -> Array:
-            state = combined(tally.state, left, _dense(share), [k.state for k in slopes])
-            return life.to_end(state, env, cohort.stage)
+        def evaluate(slope: Named, weight: Array) -> tuple[Named, Named]:
+            trial = combined(state, left, (weight,), [slope])
+            return (jax.vmap(lambda x, stage: life.growth(x, env, stage))(trial, stage),) * 2
 
-        crossed, share = _crossing(gap, jnp.ones_like(left))
-        after = combined(tally, left, _dense(share), slopes)
-        cohort = cohort._replace(
-            stage=jnp.where(crossed, life.stage_after(after.state, env, cohort.stage), cohort.stage),
-            before=jnp.where(crossed, cohort.stage, cohort.before),
-            since=jnp.where(crossed, 0, jnp.minimum(cohort.since + left, life.model.dt)),
+        slopes = jax.lax.scan(evaluate, state, jnp.array([0, 0.5, 0.5, 1], left.dtype))[1]
+        return jax.vmap(finish, (0, 0, 0, 1))(state, stage, left, slopes)
+
+    def finish(state: Named, stage: Array, left: Array, stacked: Named) -> tuple[tuple, _Legs]:
+        slopes = [{name: x[index] for name, x in stacked.items()} for index in range(4)]
+
+        def at(share: Array) -> Named:
+            return combined(state, left, _dense(share), slopes)
+
+        def gap(share: Array | None) -> Array:
+            return life.to_end(state if share is None else at(share), env, stage)
+
+        crossed, share = _crossing(gap)
+        end, coarse = at(share), jnp.bool_(False)
+        for name in state:
+            error = left * share**3 * jnp.abs(slopes[2][name] - slopes[1][name])
+            coarse |= error > _MOST_GROWTH_ERROR * (jnp.abs(state[name]) + jnp.abs(end[name]))
+        after = jnp.where(crossed & life.is_alive(stage), life.stage_after(end, env, stage), stage)
+        done = _Legs((state, at(share / 2), end), stage, share * left, coarse)
+        return (end, after, left * (1 - share)), done
+
+    first, count = (cohorts.state, cohorts.stage, spans), 2 if life.layout.thresholds else 1
+    (state, stage, _), legs = jax.lax.scan(leg, first, None, count)
+    moved = stage != cohorts.stage
+    since = jnp.where(moved, spans - legs.span[0], jnp.minimum(cohorts.since + spans, life.model.dt))
+    before = jnp.where(moved, cohorts.stage, cohorts.before)
+    return Batch(state, cohorts.number, stage, before, since), legs
+
+
+def _tallied(life: Life, env: Named, legs: _Legs) -> tuple[Tally, Array]:
+    """What each cohort does on its legs, by Simpson's rule, and whether a rate is negative."""
+    states = jax.tree.map(lambda *points: jnp.stack(points), *legs.states)
+    of_legs = jax.vmap(jax.vmap(lambda state, stage: life.rates(state, env, stage)))
+    rates = jax.vmap(of_legs, (0, None))(states, legs.stage)
+
+    start, middle, end = rates.hazard
+    whole = legs.span * (start + 4 * middle + end) / 6
+    half = legs.span * (5 * start + 8 * middle - end) / 24
+    earlier = jnp.concatenate([0 * whole[:1], whole[:-1]])
+    survival = jnp.exp(-jnp.stack([earlier, earlier + half, earlier + whole]))
+
+    def integral(rate: Array) -> Array:
+        each = (slice(None), *[None] * (rate.ndim - 3))
+        return sum(  # type: ignore[return-value]
+            (weight * legs.span[leg] * survival[point, leg])[each] * rate[point, leg]
+            for leg in range(len(whole))
+            for point, weight in enumerate((1 / 6, 2 / 3, 1 / 6))
         )
-        coarse = jnp.bool_(False)
-        for name, start in tally.state.items():
-            error = left * jnp.abs(slopes[2].state[name] - slopes[1].state[name])
-            coarse |= error > _MOST_GROWTH_ERROR * (jnp.abs(start) + jnp.abs(after.state[name]))
-        negative = has_negative_rate(slopes[1]) & ~crossed & (left == span)
-        return (after, cohort, left * (1 - share)), (negative, coarse & ~crossed)
 
-    legs = 2 if life.layout.thresholds else 1
-    start = life.blank(cohort.state), cohort, span
-    (tally, cohort, left), (negative, coarse) = jax.lax.scan(leg, start, None, legs)
-    # Time is left over only if a whole stage was shorter than the step.
-    unfinished = (left > 1e-3 * span) & (cohort.stage < len(life.layout.stages))
-    after = cohort._replace(state=tally.state, number=jnp.exp(-tally.hazard))
-    return Fate(after, _conserving(life, tally), negative.any(), coarse.any() | unfinished)
+    # A very short leg may lie just outside its stage.
+    negative = (rates.deaths[1] < 0) | (rates.entries[1] < 0).any(axis=-1)
+    negative &= legs.span > 0.1 * life.model.dt
+    tally = Tally({}, whole.sum(axis=0), *jax.tree.map(integral, rates[2:]))
+    return tally, negative.any(axis=0)
 
 
 def _dense(share: Array) -> tuple[Array, ...]:
@@ -165,16 +210,20 @@ def _dense(share: Array) -> tuple[Array, ...]:
     return share - 1.5 * share**2 + cubic, middle, middle, cubic - share**2 / 2
 
 
-def _crossing(gap: Any, one: Array) -> tuple[Array, Array]:
-    """Whether `gap` reaches zero between 0 and 1, and where; 1 if it does not."""
-    first, last = gap(0 * one), gap(one)
+def _crossing(gap: Callable[[Array | None], Array]) -> tuple[Array, Array]:
+    """Whether `gap` reaches zero in a step, and after what share of it; 1 if it does not.
+
+    A secant and then a Newton step locate it to the order of the Runge-Kutta method.
+    """
+    first = gap(None)
+    one = jnp.ones_like(first)
+    last = gap(one)
     inside = (first < 0) & (last >= 0)
-    share = jnp.where(inside, first / jnp.where(inside, first - last, 1), 1)
-    for _ in range(2):
-        value, slope = jax.jvp(gap, (share,), (one,))
-        usable = inside & (slope > 0)
-        better = share - value / jnp.where(usable, slope, 1)
-        share = jnp.where(usable & (better >= 0) & (better <= 1), better, share)
+    share = jnp.where(inside, first, 1) / jnp.where(inside, first - last, 1)
+    value, slope = jax.jvp(gap, (share,), (one,))
+    usable = inside & (slope > 0)
+    better = share - jnp.where(usable, value, 0) / jnp.where(usable, slope, 1)
+    share = jnp.where((better >= 0) & (better <= 1), better, share)
     return inside | (first >= 0), jnp.where(first >= 0, 0, share)
 
 
@@ -182,8 +231,8 @@ def _conserving(life: Life, tally: Tally) -> Tally:
     """`tally` with its jumps scaled, so that those who leave a cohort all die or arrive."""
     if not life.layout.destinations:
         return tally
-    births, jumps = jnp.split(tally.entries, [life.layout.births])
-    counted = tally.deaths + jumps.sum()
+    births, jumps = jnp.split(tally.entries, [life.layout.births], axis=1)
+    counted = tally.deaths + jumps.sum(axis=1)
     some = counted > jnp.finfo(counted.dtype).eps
     scale = jnp.where(some, -jnp.expm1(-tally.hazard) / jnp.where(some, counted, 1), 1)
-    return tally._replace(entries=jnp.concatenate([births, scale * jumps]))
+    return tally._replace(entries=jnp.hstack([births, scale[:, None] * jumps]))

@@ -172,7 +172,8 @@ def _attempt(life: Life, env: Named, discount: Array | None, now: _Progress) -> 
         state = named(tally, layout.states)
         return jax.jvp(lambda state: life.to_end(state, env, stage), (state,), (growth,))
 
-    gap, speed = approach(before, life.growth(named(before, layout.states), env, stage))
+    growth = life.growth(named(before, layout.states), env, stage, guarded=False)
+    gap, speed = approach(before, growth)
     landing = (speed > 0) & (jnp.abs(gap) < speed * now.span)
     span = jnp.where(landing, -gap / jnp.where(landing, speed, 1), now.span)
     # In the last stage the state matters only as much as the chance of being alive.

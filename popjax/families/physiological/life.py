@@ -95,19 +95,17 @@ class Life(eqx.Module):
             after = jnp.where((index > stage) & (end < passed), index, after)
         return after
 
-    def growth(self, state: Named, env: Named, stage: Array) -> Named:
-        """The rate of change of the state alone, for forward mode."""
-        return choose(stage, [self._growth_in(name, state, env) for name in self.layout.stages])
+    def growth(self, state: Named, env: Named, stage: Array, *, guarded: bool = True) -> Named:
+        """The rate of change of the state."""
+        branches = [functools.partial(self._growth_in, name) for name in self.layout.stages]
+        return _switch(stage, branches, guarded, state, env)
 
     def _growth_in(self, stage: str, state: Named, env: Named) -> Named:
         growth = {"age": 1.0, **self.model.growth(state, env, stage)}
         return reals({name: growth[name] for name in self.layout.states})
 
-    def rates_in(self, index: int, state: Named, env: Named) -> Tally:
-        """The rates of a living individual in the stage numbered `index`."""
+    def _rates_in(self, index: int, state: Named, env: Named) -> Tally:
         layout, model = self.layout, self.model
-        if index == len(layout.stages):
-            return self.blank(jax.tree.map(jnp.zeros_like, state))
         stage = layout.stages[index]
         hazard = mortality = jnp.asarray(model.mortality(state, env, stage), real())
         entries = _vector(model.fecundity(state, env, stage), layout.births)
@@ -119,21 +117,17 @@ class Life(eqx.Module):
         return Tally(self._growth_in(stage, state, env), hazard, entries, reals(totals), mortality)
 
     def rates(self, state: Named, env: Named, stage: Array, *, guarded: bool = True) -> Tally:
-        """`rates_in` a traced stage.
+        """The rates of a living individual."""
+        branches = [functools.partial(self._rates_in, i) for i in range(len(self.layout.stages))]
+        return _switch(stage, branches, guarded, state, env)
 
-        Reverse mode needs them `guarded` from the NaN that one stage's formulas may give in
-        another stage. Without that they trace faster.
-        """
-        count = max(len(self.layout.stages), self.layout.thresholds + 1)
-        if guarded and count > 1:
-            branches = [functools.partial(self.rates_in, index) for index in range(count)]
-            return jax.lax.switch(stage, branches, state, env)
-        return choose(stage, [self.rates_in(index, state, env) for index in range(count)])
+    def is_alive(self, stage: Array) -> Array:
+        return stage < len(self.layout.stages)
 
     def slope(self, tally: Tally, env: Named, stage: Array) -> Tally:
         """The rate of change of `tally`, in which deeds count only if the doer has survived."""
         rates = self.rates(tally.state, env, stage)
-        survival = jnp.exp(-tally.hazard)
+        survival = jnp.exp(-tally.hazard) * self.is_alive(stage)
         return Tally(*rates[:2], *jax.tree.map(lambda rate: survival * rate, rates[2:]))
 
     def blank(self, state: Named) -> Tally:
@@ -154,6 +148,17 @@ class Life(eqx.Module):
     def observables(self, env: Named, totals: Named) -> Named:
         values = env | self.with_population(totals)
         return {name: values[name] for name in self.layout.observables}
+
+
+def _switch(stage: Array, branches: list[Any], guarded: bool, *arguments: Any) -> Any:
+    """The result of one stage's branch.
+
+    Reverse mode needs it `guarded` from the NaN that one stage's formulas may give in another
+    stage. Without that it traces faster.
+    """
+    if guarded and len(branches) > 1:
+        return jax.lax.switch(stage, branches, *arguments)
+    return choose(stage, [branch(*arguments) for branch in branches])
 
 
 def choose(index: Array, options: list[Any]) -> Any:
@@ -177,10 +182,6 @@ def combined(base: Any, span: Array, weights: Any, slopes: list[Any]) -> Any:
         return start + span * sum(terms[1:], terms[0])
 
     return jax.tree.map(leaf, base, *slopes)
-
-
-def has_negative_rate(slope: Tally) -> Array:
-    return (slope.deaths < 0) | (slope.entries < 0).any()
 
 
 def stacked(values: Named, names: tuple[str, ...]) -> Array:

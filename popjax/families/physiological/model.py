@@ -182,10 +182,13 @@ class Physiological(Model):
         return pool.abundance(life_of(self), state)
 
     def _status(self, state: Pool) -> Array:
+        return first_failure(self._contradiction(state.env), state.status)
+
+    def _contradiction(self, env: Named) -> Array:
+        """A failure if the cumulative ingredients break the consistency relations."""
         if not self._cumulative():
-            return state.status
-        inconsistent = lives(life_of(self), state.env).inconsistent.any()
-        return first_failure(status_if(inconsistent, Status.INVALID_PARAMETERS), state.status)
+            return jnp.int8(Status.OK)
+        return status_if(lives(life_of(self), env).inconsistent.any(), Status.INVALID_PARAMETERS)
 
     def _perturbed(self, state: Pool) -> Pool:
         fixed = jax.tree.map(lambda _: False, state)

@@ -87,7 +87,7 @@ def step(life: Life, pool: Pool, t: Array) -> Pool:
     size = len(pool.born.number)
     old, older = part(after, size - count, size), part(after, size, size + count)
     oldest, blur = _merged(life, old, older)
-    alive = jnp.where(after.stage < len(life.layout.stages), after.number, 0)
+    alive = jnp.where(life.is_alive(after.stage), after.number, 0)
     share, fertile = (_share(x[size : size + count], x.sum()) for x in (alive, offspring))
     waiting = (oldest.stage < life.layout.thresholds) & (share > 1e-12)
     full = blur**2 * jnp.maximum(share, fertile) > _MOST_MERGING_ERROR
@@ -108,7 +108,7 @@ def _share(some: Array, whole: Array) -> Array:
 
 def _merged(life: Life, old: Batch, older: Batch) -> tuple[Batch, Array]:
     """Two cohorts as one with their number and mean state, and how much their states differ."""
-    first, second = (jnp.where(c.stage < len(life.layout.stages), c.number, 0) for c in (old, older))
+    first, second = (jnp.where(life.is_alive(c.stage), c.number, 0) for c in (old, older))
     weight = _share(second, first + second)
     state = jax.tree.map(lambda a, b: a + weight * (b - a), old.state, older.state)
     blurs = [
@@ -144,7 +144,7 @@ def density(life: Life, pool: Pool) -> Array:
     """Individuals per unit of one state variable, shared linearly between neighbouring bins."""
     name, low, high, count = life.model.bins
     cohorts, width = joined(pool.founders, pool.born), (high - low) / count
-    number = jnp.where(cohorts.stage < len(life.layout.stages), cohorts.number, 0) / width
+    number = jnp.where(life.is_alive(cohorts.stage), cohorts.number, 0) / width
     place = jnp.clip((cohorts.state[name] - low) / width - 0.5, 0, count - 1)
     left = jnp.minimum(place.astype(jnp.int32), count - 2)
     right_share = place - left

@@ -77,11 +77,14 @@ def stretch(
     names = life.layout.states
     size = len(names)
 
+    def growth(state: Named) -> Named:
+        return life.growth(state, env, stage, guarded=False)
+
     def march(carry: tuple[Named, Named], share: Array) -> tuple[tuple[Named, Named], Named]:
         state, error = carry
-        step, slopes = share * span, [life.growth(state, env, stage)]
+        step, slopes = share * span, [growth(state)]
         for weights in _TABLEAU:
-            slopes.append(life.growth(combined(state, step, weights, slopes), env, stage))
+            slopes.append(growth(combined(state, step, weights, slopes)))
         state = combined(state, step, _FIFTH_ORDER, slopes)
         return (state, combined(error, frozen(step), _DIFFERENCE, frozen(slopes))), state
 
