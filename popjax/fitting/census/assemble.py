@@ -12,6 +12,7 @@ from popjax.fitting.census.cells import (
     MOST_CELLS,
     Column,
     is_number,
+    is_text,
     listed,
     named_column,
     number,
@@ -130,6 +131,12 @@ def _is_covariate(column: Column) -> bool:
     return len(negative) > max(2, len(set(values)) / 5)
 
 
+def _is_worded_count(column: Column, columns: list[Column]) -> bool:
+    """Whether a column of text stands where counts should. "Population" may well hold names."""
+    expected = names.is_stage(column.heading) or not any(other.is_numeric for other in columns)
+    return expected and any(map(is_text, column.cells))
+
+
 def _variables(
     reading: Reading, columns: list[Column], asked: list[Column]
 ) -> tuple[tuple[Variable, ...], dict[Column, np.ndarray]]:
@@ -139,6 +146,7 @@ def _variables(
     refused if a model turns out to need that column.
     """
     sure = [c for c in columns if names.is_count(c.heading) and any(map(is_number, c.cells))]
+    sure += [c for c in columns if names.is_count(c.heading) and _is_worded_count(c, columns)]
     known = bool(sure or asked)
     if asked:
         # The user's choice of a column for L settles that another called "L" is not needed.
@@ -146,10 +154,11 @@ def _variables(
         sure = [*asked, *(c for c in sure if names.meaning(c.heading) not in settled)]
     variables, values = [], {}
     for column in columns:
-        if column not in sure and not column.is_numeric:
+        worded = not column.is_numeric
+        if column not in sure and worded and not any(map(is_number, column.cells)):
             continue
         extra = names.is_extra(column.heading) or (reading.table.named and not column.heading)
-        extra = column not in sure and (extra or _is_covariate(column))
+        extra = column not in sure and (extra or worded or _is_covariate(column))
         fault = None
         try:
             values[column] = reading.numbers.counts(column)

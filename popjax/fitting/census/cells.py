@@ -30,6 +30,7 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
+_SPELT_OUT = re.compile(r"\d+[.,](0+|\d+[eE][-+]?\d\d?)")
 _COUNTED_TIME = re.compile(r"([^\W\d_]+)?[ _.=]*(-?\d+(?:[.,]\d+)?) ?([^\W\d_]+)?")
 
 
@@ -49,15 +50,15 @@ def tidy(typed: str) -> str:
 
 def text(cell: Cell) -> str:
     """A cell as a name or label, the same for 2, 2.0 and "2.0"."""
-    if isinstance(cell, str) and re.fullmatch(r"\d+[.,](0+|\d+[eE][-+]?\d\d?)", cell):
+    if isinstance(cell, str) and _SPELT_OUT.fullmatch(cell):
         cell = float(cell.replace(",", "."))
     return cell if isinstance(cell, str) else f"{cell:.15g}"
 
 
 def number(cell: Cell, decimal: str) -> float | None:
     """The value of a cell if `decimal` is the decimal mark, or None if it then has none."""
-    if not isinstance(cell, str):
-        return cell
+    if not isinstance(cell, str) or cell.isdecimal():
+        return float(cell)
     if not (found := _NUMBER[decimal].fullmatch(cell)):
         return None
     return float((cell.replace(found[1], "") if found[1] else cell).replace(",", "."))
@@ -68,7 +69,9 @@ def is_missing(cell: Cell) -> bool:
 
 
 def is_number(cell: Cell) -> bool:
-    return not isinstance(cell, str) or any(form.fullmatch(cell) for form in _NUMBER.values())
+    if not isinstance(cell, str) or cell.isdecimal():
+        return True
+    return any(form.fullmatch(cell) for form in _NUMBER.values())
 
 
 def counted_time(cell: Cell) -> tuple[str, str] | None:

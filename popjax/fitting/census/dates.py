@@ -81,7 +81,7 @@ def _split(cell: str) -> _Written | None:
 
 
 def is_date(cell: str) -> bool:
-    return _split(cell) is not None
+    return not cell.isdecimal() and _split(cell) is not None
 
 
 def _full_years(years: list[int]) -> list[int]:

@@ -22,7 +22,7 @@ _LINES_SAMPLED = 300
 _SPACED_CELL = re.compile(
     r'"([^"]*)"|(\d\S{5,9} \d\d?:\d\d\S*|[^\W\d]\S* [(\[][^)\]]{0,40}[)\]]|\S+)'
 )
-_TRAILING_COMMENT = re.compile(r"\s#\s*(?!N/A|DIV/|REF!|NUM!|VALUE!|NAME\?)[^\W\d].*")
+_TRAILING_COMMENT = re.compile(r"\s#(\s+[^\W\d]{2}|[A-Za-z][a-z]{2}).*")
 
 
 def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:

@@ -111,8 +111,7 @@ def find_labels(
                 labels.add(role, column)
         elif certain or _is_label(labels, column, role, counted):
             labels.add(role, column)
-    if labels.repeats():
-        _add_unnamed(labels, [c for c in free if c not in labels.values], given, staged)
+    _add_unnamed(labels, [c for c in free if c not in labels.values], given, staged)
     labels.fold_case()
     return labels
 
@@ -154,14 +153,20 @@ def _add_unnamed(
     texts = [c for c in columns if not c.is_numeric and not names.is_extra(c.heading)]
     for column in texts:
         free = not staged and "stage" not in given and not labels.columns["stage"]
-        if free and _are_stages({text(cell) for cell in column.cells}):
+        if free and _are_stages({text(cell) for cell in column.cells}) and labels.repeats():
             labels.add("stage", column)
-    found = _separating(labels, texts) if labels.repeats() else []
-    if len(found) == 1 and "replicate" not in given and not labels.columns["replicate"]:
-        entries = {text(cell).casefold() for cell in found[0].cells}
-        tagged = all(names.is_serial(x) or names.is_replicate_tag(names.words(x)) for x in entries)
-        if tagged and entries != {"m", "f"}:
-            labels.add("replicate", found[0])
+    if "replicate" in given or labels.columns["replicate"]:
+        return
+    tagged = [column for column in texts if column not in labels.values and _are_tags(column)]
+    found = [c for c in _separating(labels, tagged) if _is_label(labels, c, "replicate", [])]
+    if len(found) == 1:
+        labels.add("replicate", found[0])
+
+
+def _are_tags(column: Column) -> bool:
+    entries = {text(cell).casefold() for cell in column.cells}
+    tags = all(names.is_serial(x) or names.is_replicate_tag(names.words(x)) for x in entries)
+    return tags and entries != {"m", "f"}
 
 
 def check_no_repeats(labels: Labels, others: Sequence[Column]) -> None:
@@ -175,9 +180,10 @@ def check_no_repeats(labels: Labels, others: Sequence[Column]) -> None:
         helpful = [c.name for c in _separating(labels, others) if not all(map(is_value, c.cells))]
         helpful = helpful or [c.name for c in _separating(labels, others)]
         if helpful and labels.repeats() > 2:
+            role, other = ROLES[:2] if labels.columns["replicate"] else ROLES[1::-1]
             raise PopjaxError(
                 f"{message}The rows differ in {listed(helpful)}: say what that is with "
-                f"replicate={helpful[0]!r}, or with treatment= or stage=."
+                f"{role}={helpful[0]!r}, or with {other}= or stage=."
             )
         raise PopjaxError(
             f"{message}Correct or remove one of them; or, if they belong to different "

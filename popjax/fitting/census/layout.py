@@ -1,5 +1,6 @@
 """Finds the table in a sheet: its header, its data, and the titles and notes around them."""
 
+import bisect
 import dataclasses
 import itertools
 import re
@@ -79,12 +80,15 @@ def find_table(sheet: Sheet) -> Table:
         header = header and _with_row_names(header, body, sheet.separator)
         _check_widths(header, body, numeric, sheet.separator)
     columns = _columns(header, above[-1] if above else None, body)
+    sections = _sections([*above, *comments, *skipped], body)
     skipped += [row for row in above if any(map(is_value, row.cells)) and not sheet.header]
-    skipped += [row for row in comments if row.number > body[0].number]
+    skipped += [row for row in comments if row.number > (header or body[0]).number]
     if skipped:
         left_out = listed(sorted(row.number for row in skipped))
         notes.append(f"Rows left out as notes, headings or totals: {left_out}.")
     unit_of = {column.name: text(units.at(i)) for i, column in columns.items()} if units else {}
+    if sections and not any(names.label_role(column.heading) for column in columns.values()):
+        columns[-1] = sections
     found = list(columns.values())
     if across and header:
         found = _times_down(columns, header)
@@ -143,7 +147,10 @@ def _header_position(rows: list[Row], numeric: set[int], sheet: Sheet) -> int | 
         texts = sum(is_text(row.at(position)) for position in numeric)
         values = sum(map(is_value, row.cells))
         if _is_mostly_values(row, numeric) and not texts and 2 * len(row.filled) > usual:
-            break
+            # Settings listed above a header can look like data.
+            if scores or not any(_is_plain_header(x, usual) for x in rows[index : index + 6]):
+                break
+            continue
         timed = _has_time_name(row)
         if sheet.separator == " ":
             fits = len(row.cells) == width or (timed and names.is_time(str(row.cells[0])))
@@ -158,8 +165,17 @@ def _header_position(rows: list[Row], numeric: set[int], sheet: Sheet) -> int | 
             full = min(len(headings), usual) - abs(len(row.cells) - width) * (
                 sheet.separator == " "
             )
-            scores[index] = (full - bracketed + known + len(set(headings)) / 2, timed, -index)
+            scores[index] = (
+                full - bracketed + known + 1.5 * timed + len(set(headings)) / 2,
+                -index,
+            )
     return max(scores, key=scores.__getitem__, default=None)
+
+
+def _is_plain_header(row: Row, width: int) -> bool:
+    return (
+        len(row.filled) >= max(width, 2) and _has_time_name(row) and all(map(is_text, row.filled))
+    )
 
 
 def _is_known(name: str) -> bool:
@@ -232,7 +248,8 @@ def _data_rows(
             keep = False
         elif index > last or len(filled) == 1:
             # A footnote begins with words where the data have numbers.
-            keep = any(is_value(row.at(at)) for at in numeric) and not _is_prose(row, numeric)
+            footnote = _is_prose(row, numeric) and len(filled) != len(rows[last].filled)
+            keep = any(is_value(row.at(at)) for at in numeric) and not footnote
         else:
             keep = any(map(is_value, filled)) or sum(is_text(row.at(at)) for at in numeric) > 1
         (data if keep else skipped).append(row)
@@ -246,8 +263,6 @@ def _is_untimed(row: Row, header: Row | None) -> bool:
 
 
 def _is_prose(row: Row, numeric: set[int]) -> bool:
-    if row.filled == row.cells and len(row.cells) == len(numeric) and is_value(row.cells[-1]):
-        return False
     return 0 in numeric and is_text(row.cells[0]) and not re.search(r"\d", str(row.cells[0]))
 
 
@@ -257,6 +272,8 @@ def _with_row_names(header: Row, body: list[Row], separator: str) -> Row:
         len(row.filled) == len(header.cells) + 1 and row.cells[0] == str(number)
         for number, row in enumerate(body, start=1)
     )
+    # Or every count has a space before its last three digits.
+    shifted &= separator != " " or not all(re.fullmatch(r"\d{3}", str(r.cells[-1])) for r in body)
     return Row(header.number, ["", *header.cells]) if shifted else header
 
 
@@ -285,6 +302,17 @@ def _check_widths(header: Row | None, body: list[Row], numeric: set[int], separa
             )
 
 
+def _sections(others: list[Row], body: list[Row]) -> Column | None:
+    """The replicate of each row, if headings such as "Jar A" divide the data."""
+    lines = {row.number: " ".join(map(text, row.filled)).lstrip("#%/ ") for row in others}
+    starts = sorted(n for n, line in lines.items() if names.is_replicate_tag(names.words(line)))
+    rows = [row.number for row in body]
+    if len(starts) < 2 or starts[0] > rows[0]:
+        return None
+    labels: list[Cell] = [lines[starts[bisect.bisect(starts, row) - 1]] for row in rows]
+    return Column("section headings", "replicate", labels, rows)
+
+
 def _columns(header: Row | None, above: Row | None, body: list[Row]) -> dict[int, Column]:
     """The columns that hold anything, by position."""
     width = max(len(row.cells) for row in [*body, *filter(None, [header])])
@@ -311,7 +339,9 @@ def _columns(header: Row | None, above: Row | None, body: list[Row]) -> dict[int
 
 def _times_down(columns: dict[int, Column], header: Row) -> list[Column]:
     """A table with times across the header, as one with a column of times and one of counts."""
-    times = {i: time for i in columns if (time := _header_time(header.at(i))) is not None}
+    times = {
+        i: time for i in columns if i >= 0 and (time := _header_time(header.at(i))) is not None
+    }
     length = len(columns[min(times)].cells)
     repeat = list(range(length)) * len(times)
     lead = [column.take(repeat) for i, column in columns.items() if i < min(times)]

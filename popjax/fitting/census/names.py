@@ -61,13 +61,13 @@ _LABELS = {
 _POSSIBLE_LABELS = {
     "replicate": _words(
         "set series run trial experiment exp jar vial bottle flask cage tank dish container "
-        "microcosm mesocosm chemostat colony population pop line block batch site plot location "
+        "microcosm mesocosm chemostat colony cohort population pop line block batch site plot location "
         "lake pond island station transect kultur sample unit id"
     ),
     "treatment": _words("group condition dose diet regime strain genotype"),
     "stage": _words("type category age observable name"),
 }
-_SUMMARIES = _words("total totals sum summe mean means average avg median sd se stdev min max")
+_SUMMARIES = _words("total totals sum summe mean means average avg median sd se stdev")
 _BRACKETED = re.compile(r"[(\[][^)\]]*[)\]]")
 _SHIFTED = re.compile(r"(?<![a-z])t\s*[-+−]\s*\d", re.IGNORECASE)
 
@@ -123,7 +123,7 @@ def label_role(name: str) -> tuple[str, bool] | None:
 
 def is_extra(name: str) -> bool:
     """Whether `name` is that of a note, a covariate or something derived from the counts."""
-    return bool(_EXTRAS.intersection(words(name)) or _SHIFTED.search(name))
+    return bool(_EXTRAS.intersection(words(name)) or _SHIFTED.search(name) or name == "T")
 
 
 def is_summary(text: str) -> bool:

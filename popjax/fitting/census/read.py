@@ -200,7 +200,10 @@ def _read(
     candidates = _read_candidates(timed, table, numbers, dayfirst)
     steps = Column("row order", "", [0.0] * len(kept), every[0].rows)
     times = preferred(candidates or [Times(steps, np.arange(len(kept), dtype=float), "step")])
-    free = [c for c in free if c not in timed and not (time is None and names.is_time(c.heading))]
+    # Other columns of times are no counts, though T may be.
+    free = [
+        c for c in free if c not in timed and (c.heading == "T" or not names.is_time(c.heading))
+    ]
     if not candidates:
         # With no times every row would seem to repeat the first, and so show what the labels are.
         times = times._replace(values=np.zeros(len(kept)))

@@ -49,7 +49,8 @@ def time_columns(columns: Sequence[Column], named: bool) -> list[Column]:
     found = [column for column in found if column.heading != "T"] or found
     if found:
         return _with_dates_joined(found)
-    free = [c for c in columns if not names.is_count(c.heading) and not names.label_role(c.heading)]
+    free = [c for c in columns if not names.is_count(c.heading)]
+    free = [c for c in free if not names.label_role(c.heading) or "age" in names.words(c.heading)]
     if dated := [column for column in free if _mostly(column, _is_date_or_counted)]:
         return dated
     free = [c for c in free if c.is_numeric and not names.is_extra(c.heading)]
@@ -167,5 +168,6 @@ def check_agreement(chosen: Times, candidates: list[Times], series: np.ndarray) 
         if slope <= 0 or np.abs(own - slope * theirs).max() >= 0.4 * gap:
             raise PopjaxError(
                 f"Both {chosen.column.name!r} and {other.column.name!r} could be the time, and "
-                "they do not keep the same schedule. Choose one with time=."
+                "they do not keep the same schedule. Choose one with time=, or if it takes both "
+                "to tell the time, make them into one column."
             )

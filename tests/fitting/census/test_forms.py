@@ -83,6 +83,11 @@ FORMS = {
     "groups": "When,Counts,,,Where\n" + CLEAN,
     "empty rows": CLEAN.replace("\n4,", "\n,,,,\n  \n4,"),
     "header again": table(rows=ROWS[:5]) + "\nSecond jar\n" + table(rows=ROWS[5:]),
+    "section headings": "".join(
+        f"Jar {label}\n" + table(HEADER[:4], [row[:4] for row in ROWS if row[4] == label])
+        for label in COUNTS
+    ),
+    "settings above": "Temp,29,70,3,1\n" + table(HEADER[::-1], [row[::-1] for row in ROWS]),
     "footer": CLEAN + "Total,5947,4474,2621,\n\nCounted by eye, in 2024\n",
     "mean rows": table(rows=[*ROWS, *([t, 1, 2, 3, "Mean"] for t in WEEKS)]),
     "reversed": table(HEADER[::-1], [row[::-1] for row in ROWS[::-1]]),

@@ -47,6 +47,9 @@ CLEAN = "Week,L,A\n0,250,100\n2,131,96\n4,41,187\n6,92,402\n"
         (CLEAN, "t,N\n2024-01-02,1\n15/02/2024,2\n29/02/2024,2\n", "swapped its day and month"),
         (CLEAN, "t,stage,n\n0,L,1\n0,A,2\n1,L,-3\n1,A,4\n", "row 4, column 'n' is a negative"),
         (CLEAN, "stage,0,1,2\nL,1,2,3\nA,4,x,6\n", "row 3, column '1' is not a number"),
+        (CLEAN, "t,L,A\n0,few,5\n1,many,6\n2,many,7\n", "row 2, column 'L' is not a number"),
+        (CLEAN, "t,N,rep\n0,5,A\n2,6,A\nfour,7,A\n", "row 4, column 't' is not a time"),
+        (CLEAN, "t N\n1 1 234\n2 2 345\n3 3 456\n", "Row 2 has 3 cells"),
         (CLEAN, "year,hare\n1,5\n2,-5\n3,7\n", "row 3, column 'hare' is a negative"),
     ],
 )

@@ -87,3 +87,8 @@ def test_a_label_that_comes_and_goes_does_not_split_a_series(read):
         "t,N,condition,site\n" + "".join(f"{t},5,{'ab'[t % 2]},{t % 3}\n" for t in range(9))
     )
     assert len(census.replicates) == 1
+
+
+def test_series_that_follow_one_another_are_kept_apart_whatever_their_column_is_called(read):
+    census = read("t,N,Box\n" + "".join(f"{t},5,{'ab'[t // 3]}\n" for t in range(6)))
+    assert len(census.match(["N"]).transitions().time) == 4
