@@ -1,7 +1,9 @@
 """The time loop: constant memory forwards, and checkpointed under reverse-mode gradients."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +14,22 @@ _Carry = TypeVar("_Carry")
 
 # A gradient stores about this many carried numbers before recomputing them is worth its cost.
 _CHECKPOINT_ABOVE = 50_000
+
+_for_tiles = ContextVar("for_tiles", default=True)
+
+
+@contextmanager
+def tracing_for_tiles() -> Iterator[None]:
+    """Let the loops traced inside unroll, which pays only when many cells run together.
+
+    For one model it does harm: a CPU compiles a small loop whole, and the gradient of an unrolled
+    one is no longer small, so it runs ten times slower.
+    """
+    token = _for_tiles.set(True)
+    try:
+        yield
+    finally:
+        _for_tiles.reset(token)
 
 
 def scan(
@@ -27,6 +45,7 @@ def scan(
     A long loop runs as about sqrt(count) checkpointed stretches, so that a reverse-mode gradient
     stores O(sqrt(count)) states and costs one more forward pass.
     """
+    unroll = unroll if _for_tiles.get() else 1
 
     def stretch(carry: _Carry, first: ArrayLike, count: int) -> tuple[_Carry, Any]:
         def counted(pair: tuple[_Carry, Array], _: None) -> tuple[tuple[_Carry, Array], Any]:
