@@ -277,7 +277,7 @@ def test_the_gradient_of_a_bifurcation_point(float64):
         )
         assert getattr(slopes, name) == pytest.approx((high - low) / (2 * step), rel=1e-6)
     moved = pj.continuation(DENNIS.replace(b=20.0), "mu_a", (0.001, 1), max_period=1)
-    assert at(DENNIS.replace(b=20.0))[0] == pytest.approx(moved.bifurcation_value[-1], abs=1e-9)
+    assert at(DENNIS.replace(b=20.0))[0] == pytest.approx(moved.bifurcation_value.values[-1], abs=1e-9)
 
 
 @pytest.mark.slow
