@@ -10,6 +10,7 @@ import jax
 import jax.extend.core
 import numpy as np
 
+from popjax.core.loop import tracing_for_tiles
 from popjax.core.precision import precision
 from popjax.engine.captured import captured_values
 from popjax.engine.fast_exp import with_fast_exp
@@ -70,7 +71,7 @@ class Kernel:
         self.dtype = dtype
         self._shared = [_spec(leaf) for leaf in shared_arguments(shared, dtype)]
         self._cell = [_spec(leaf) for leaf in cell]
-        with precision(dtype):
+        with precision(dtype), tracing_for_tiles():
             self.jaxpr, self.outputs = jax.make_jaxpr(flat, return_shape=True)(
                 self._shared, *self._cell
             )

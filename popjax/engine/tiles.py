@@ -1,27 +1,35 @@
 """Runs a kernel over many cells, a tile at a time, and collects the results in memory."""
 
+import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from popjax.core.precision import resolve_dtype
 from popjax.engine.kernel import kernel_for
 from popjax.engine.runner import LocalRunner, Runner, Tuning
+
+with warnings.catch_warnings():
+    # In a notebook without ipywidgets the bar is plain text, which is no cause for a warning.
+    warnings.filterwarnings("ignore", "IProgress not found")
+    from tqdm.auto import tqdm
 
 _SECONDS_BEFORE_PROGRESS = 2.0
 
 
 def progress_bar(total: int, progress: bool | None, unit: str = "cell", done: int = 0) -> tqdm:
     """A bar that shows always (True), never (False), or on long work that someone watches."""
+    # None leaves it to tqdm, which shows a bar only on a terminal.
+    unwatched = False if "ipykernel" in sys.modules else None
     return tqdm(
         total=total,
         initial=done,
         unit=unit,
         unit_scale=True,
-        disable=None if progress is None else not progress,
+        disable=unwatched if progress is None else not progress,
         delay=0 if progress else _SECONDS_BEFORE_PROGRESS,
         leave=bool(progress),
     )
