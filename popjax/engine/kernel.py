@@ -17,8 +17,13 @@ from popjax.engine.fast_exp import with_fast_exp
 from popjax.engine.footprint import footprint
 from popjax.engine.unroll import with_unrolled_loops
 
-# XLA stops at 256-bit vectors unless told; passed per compilation, so nothing global changes.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# Passed per compilation, so nothing global changes.
+_CPU_OPTIONS = {
+    # XLA stops at 256-bit vectors unless told.
+    "xla_cpu_prefer_vector_width": 512,
+    # Each core has a tile already, so handing parts of a step to other threads only costs time.
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
 _MOST_KERNELS_KEPT = 64
 # Newer versions of JAX deprecate the class in favour of the function.
 _on_device = (
