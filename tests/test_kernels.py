@@ -37,7 +37,9 @@ def test_weights_conserve_individuals_and_variance(kernel, dimensions, variance,
 
 
 def test_a_fat_tail_keeps_its_true_share_beyond_the_grid():
-    assert weights(Cauchy(1.0), 0.25, 40).sum() == pytest.approx(2 / np.pi * np.arctan(10.125), 1e-5)
+    assert weights(Cauchy(1.0), 0.25, 40).sum() == pytest.approx(
+        2 / np.pi * np.arctan(10.125), 1e-5
+    )
     # The share within a square is the solid angle that it subtends from the height `scale`.
     square = 2 / np.pi * np.arcsin(10.125**2 / (1 + 10.125**2))
     assert weights(StudentT(1.0, df=1.0), 0.25, 40, 2).sum() == pytest.approx(square, rel=1e-4)

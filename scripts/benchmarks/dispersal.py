@@ -72,7 +72,9 @@ def report_refinement():
     for points in sizes:
         run = functools.partial(popjax_totals, RATES[:2], 20, points, POINTS * SPACING / points)
         seconds.append(harness.timed(run)[0] / (points * np.log2(points)))
-    harness.report("time / (n log n) at 262,144 points over 16,384", seconds[1] / seconds[0], at_most=1.5)
+    harness.report(
+        "time / (n log n) at 262,144 points over 16,384", seconds[1] / seconds[0], at_most=1.5
+    )
 
 
 def main():

@@ -5,7 +5,6 @@ import pytest
 import scipy.stats
 from scipy.optimize import brentq, minimize_scalar
 
-
 import popjax as pj
 from popjax.kernels import Cauchy, Custom, Empirical, Gaussian, Laplace
 from popjax.models import LPA, Leslie, Ricker
@@ -51,7 +50,7 @@ def test_the_gradient_of_the_speed_agrees_with_the_closed_form(dtype):
         with pj.precision(dtype):
             gradient = slopes(r)
         assert gradient.local.r == pytest.approx(np.sqrt(0.1 / np.log(r)) / r, rel=0.01)
-        assert gradient.kernel.D == pytest.approx(np.sqrt(np.log(r) / 0.1), rel=0.01)
+        assert pytest.approx(np.sqrt(np.log(r) / 0.1), rel=0.01) == gradient.kernel.D
 
 
 def test_the_linear_speed_has_exact_derivatives_in_a_model_built_from_tracers(float64):

@@ -154,7 +154,10 @@ def _toeplitz_product(extended: Array, half: Array) -> Array:
     return jnp.moveaxis(product.reshape(*lines.shape[:-1], -1)[..., :size], -1, axis)
 
 
-_direct = jax.custom_jvp(_shifted_sum)
+@jax.custom_jvp
+def _direct(extended: Array, half: Array) -> Array:
+    # Without the barrier XLA rebuilds parts of `extended` in loops that it cannot vectorise.
+    return _shifted_sum(jax.lax.optimization_barrier(extended), half)
 
 
 @functools.partial(_direct.defjvp, symbolic_zeros=True)

@@ -1,5 +1,6 @@
 """Reads positions and values between the points of a grid."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -10,6 +11,7 @@ from popjax.families.dispersal.layout import Axis
 _CUBIC = np.linalg.inv(np.vander(np.arange(-1.0, 3.0)))
 
 
+@jax.jit
 def last_crossing(density: Array, level: Array) -> Array:
     """The fractional index at which `density` last falls through `level`, if it ever exceeds it.
 

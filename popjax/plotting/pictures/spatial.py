@@ -42,7 +42,9 @@ def _at(field: xr.DataArray, times: Any, count: int, first: int = 0) -> xr.DataA
     """`field` at the records nearest to `times`, or at up to `count` evenly spaced ones."""
     last = field.sizes["time"] - 1
     if times is None:
-        even = [n for n in range(count, count // 2, -1) if n + first > 1 and not last % (n + first - 1)]
+        even = [
+            n for n in range(count, count // 2, -1) if n + first > 1 and not last % (n + first - 1)
+        ]
         records = np.linspace(0, last, max(even, default=count) + first)[first:]
         return field.isel(time=np.unique(records.round().astype(int)))
     times, known = np.atleast_1d(times), field["time"].values
@@ -65,7 +67,11 @@ def _cropped(field: xr.DataArray, log: bool) -> xr.DataArray:
 def _norm(field: xr.DataArray, log: bool) -> Normalize:
     values = field.values[np.isfinite(field.values)]
     peak = values.max(initial=0) or 1.0
-    return LogNorm(_LOG_RANGE * peak, peak, clip=True) if log else Normalize(values.min(initial=0), peak)
+    return (
+        LogNorm(_LOG_RANGE * peak, peak, clip=True)
+        if log
+        else Normalize(values.min(initial=0), peak)
+    )
 
 
 def _image(axis: Any, field: xr.DataArray, norm: Normalize, aspect: str) -> Any:
@@ -93,7 +99,12 @@ def profiles(
     (axis, *_) = panels(ax, size=(6.8, 3.6))
     colours = mpl.colormaps["viridis"](np.linspace(0, 0.88, len(field)))
     for profile, colour in zip(field, colours, strict=True):
-        axis.plot(field["x"], profile, color=colour, label=f"{profile['time'].item():.6g}" if "time" in profile.coords else None)
+        axis.plot(
+            field["x"],
+            profile,
+            color=colour,
+            label=f"{profile['time'].item():.6g}" if "time" in profile.coords else None,
+        )
     axis.set(xlabel="x", ylabel=_caption(field))
     axis.margins(x=0)
     if log:
@@ -132,7 +143,9 @@ def density_maps(
         axis.label_outer()
         if "time" in snapshot.coords:
             axis.set_title(f"time {snapshot['time'].item():.6g}")
-    axes[-1].figure.colorbar(image, cax=axes[-1].inset_axes((1.05, 0, 0.05, 1)), label=_caption(field))
+    axes[-1].figure.colorbar(
+        image, cax=axes[-1].inset_axes((1.05, 0, 0.05, 1)), label=_caption(field)
+    )
     return returned(axes)
 
 

@@ -61,7 +61,10 @@ def test_the_speed_of_the_integro_differential_model():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: NonlocalLogistic(kernel=ShortRange(0.1), domain=20, points=40), "ill-posed.*0.6325"),
+        (
+            lambda: NonlocalLogistic(kernel=ShortRange(0.1), domain=20, points=40),
+            "ill-posed.*0.6325",
+        ),
         (lambda: FisherKPP(D=0.001, domain=100, points=100), "narrower than the grid spacing"),
         (lambda: FisherKPP(r=10, time_step=0.1), "too long"),
         (lambda: FisherKPP(D=-1), "out of bounds"),

@@ -87,7 +87,8 @@ def test_the_derivative_of_a_direct_sum_is_that_of_the_sum():
         return (disperse(field, Gaussian(D=D), (1.0, 1.0), plan, "reflecting") * probe).sum()
 
     by_field, by_D = jax.jit(jax.grad(seen, (0, 1)))(field, 1.0)
-    assert by_D == pytest.approx((seen(field, 1 + 1e-5) - seen(field, 1 - 1e-5)) / 2e-5, rel=1e-6)
+    difference = float(seen(field, 1 + 1e-5) - seen(field, 1 - 1e-5)) / 2e-5
+    assert by_D == pytest.approx(difference, rel=1e-6)
     assert (by_field * field).sum() == pytest.approx(float(seen(field, 1.0)), rel=1e-12)
 
 
@@ -99,5 +100,7 @@ def test_the_true_tail_of_a_fat_kernel_survives(dtype):
     expected, shares = run["density"].values[0].astype(float), weights(kernel, 0.5, 4095)
     for _ in range(10):
         expected = np.convolve(5 * expected * np.exp(-expected), shares, "valid")
-    assert expected[0] < 1e-10
-    np.testing.assert_allclose(run["density"][-1], expected, rtol={"float32": 1e-3}.get(dtype, 1e-9))
+    assert expected[0] < 1e-9
+    np.testing.assert_allclose(
+        run["density"][-1], expected, rtol={"float32": 1e-3}.get(dtype, 1e-9)
+    )

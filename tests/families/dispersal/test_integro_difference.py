@@ -187,7 +187,9 @@ def test_a_kernel_is_fitted_to_a_census(tmp_path):
 
     run = pj.simulate(build(4.0, 0.6), 10)
     noise = np.exp(np.random.default_rng(0).normal(0, 1e-3, 11) * (run["time"].values > 0))
-    pd.DataFrame({"time": run["time"], "N": run["N"] * noise}).to_csv(tmp_path / "n.csv", index=False)
+    pd.DataFrame({"time": run["time"], "N": run["N"] * noise}).to_csv(
+        tmp_path / "n.csv", index=False
+    )
     census = pj.read_census(tmp_path / "n.csv")
     fit = pj.fit(build(5.0, 0.5), census, method="trajectory", scale="log", fixed=["local.c"])
     assert fit.model.kernel.scale == pytest.approx(0.6, rel=0.02)
