@@ -15,7 +15,7 @@ _Carry = TypeVar("_Carry")
 # A gradient stores about this many carried numbers before recomputing them is worth its cost.
 _CHECKPOINT_ABOVE = 50_000
 
-_for_tiles = ContextVar("for_tiles", default=True)
+_for_tiles = ContextVar("for_tiles", default=False)
 
 
 @contextmanager
