@@ -1,20 +1,22 @@
 """Hands a fit to the particle filter's maximiser, and reports it as the other methods are."""
 
+import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from popjax.core.errors import PopjaxError
 from popjax.core.model import Model
-from popjax.core.paths import parameter_info
+from popjax.core.paths import parameter_info, parameters
 from popjax.core.precision import precision
 from popjax.fitting.appraisal import listed
 from popjax.fitting.census import Observations
 from popjax.fitting.estimate import Estimate, Row
+from popjax.fitting.search import one_step_estimates
 from popjax.fitting.settings import Settings, whole_number
-from popjax.fitting.unknowns import parameter_roles, with_fixed
+from popjax.fitting.unknowns import Roles, parameter_roles, with_fixed
 
 
 def _check(observations: Observations, settings: Settings) -> None:
@@ -23,15 +25,27 @@ def _check(observations: Observations, settings: Settings) -> None:
             "method='particle' takes one step to a census interval. In place of time_unit=, give "
             "read_census an interval=."
         )
-    if settings.initial != "estimated" or any(p.startswith("initial.") for p in settings.fixed):
-        raise PopjaxError("method='particle' starts from each first census. Leave out initial=.")
+    if settings.initial == "shared" or any(p.startswith("initial.") for p in settings.fixed):
+        raise PopjaxError("method='particle' takes only initial='observed' or initial='model'.")
 
 
-def _free(model: Model, roles: list[str], settings: Settings) -> list[str]:
-    """The stream's number is never estimated, and a noise of zero only if it is asked for."""
-    asked = [*(settings.free or ()), *settings.per_treatment]
-    unused = {"replicate"} | ({"demographic"} if not np.any(getattr(model, "demographic", 0)) else set())
-    return [path for path in roles if path not in unused or (path in asked and path != "replicate")]
+def _from_skeleton(
+    model: Any, observations: Observations, settings: Settings, roles: Roles, starts: int, seed: int
+) -> Model:
+    """`model` at the estimates of a quick fit without noise, since the filter's search is local."""
+    skeleton = getattr(model, "skeleton", None)
+    if skeleton is None or starts == 1:
+        return model
+
+    def inner(paths: Iterable[str]) -> dict[str, str]:
+        names = {path.removeprefix("skeleton."): path for path in paths}
+        return {k: v for k, v in names.items() if k.split("[")[0] in parameters(skeleton)}
+
+    fixed = {name: roles.held[path] for name, path in inner(roles.held).items()}
+    free = list(inner(roles.free))
+    simpler = dataclasses.replace(settings, fixed=fixed, free=free, per_treatment=[])
+    found = one_step_estimates(skeleton, observations, simpler, starts, seed)
+    return model if found is None else model.replace(dict(zip(free, found, strict=True)))
 
 
 def _row(model: Model, path: str, treatment: str | None, value: float) -> Row:
@@ -62,6 +76,7 @@ def by_particles(
     model: Model,
     observations: Observations,
     settings: Settings,
+    starts: int,
     particles: int | None,
     seed: int,
     progress: bool | None,
@@ -71,16 +86,22 @@ def by_particles(
 
     _check(observations, settings)
     errors = {"log": "lognormal", "sqrt": "sqrt"}.get(settings.scale, settings.errors)
-    model = with_fixed(with_noise(model, observations, errors), settings.fixed)
+    given, model = model, with_fixed(with_noise(model, observations, errors), settings.fixed)
+    if settings.free is not None:
+        # A noise that the user did not size has only a guess for its value.
+        unsized = [n for n in ("environmental", "observation") if not np.any(getattr(given, n, 0))]
+        added = [n for n in unsized if n in parameters(model) and n not in settings.fixed]
+        settings = dataclasses.replace(settings, free=[*settings.free, *added])
     with precision():
-        free, separate, held = parameter_roles(model, observations, settings)
+        roles = parameter_roles(model, observations, settings)
     size = {} if particles is None else {"particles": whole_number("particles", particles, 2)}
     found = maximise(
-        model,
+        _from_skeleton(model, observations, settings, roles, starts, seed),
         observations,
-        _free(model, free, settings),
-        per_treatment=separate,
-        held=held,
+        roles.free,
+        per_treatment=roles.separate,
+        held=roles.held,
+        initial="model" if settings.initial == "model" else "observed",
         errors=errors,
         seed=seed,
         progress=progress,

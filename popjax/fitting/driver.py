@@ -84,7 +84,7 @@ def fit(
         time_unit=time_unit,
     )
     if method == "particle":
-        model, estimate = by_particles(model, observations, settings, particles, seed, progress)
+        model, estimate = by_particles(model, observations, settings, starts, particles, seed, progress)
         result = Fit(model, observations, settings, estimate, census.source, {})
     else:
         model = with_fixed(model, settings.fixed)

@@ -73,8 +73,10 @@ def _write(model: Model, state: State, values: Mapping[str, Array]) -> State:
     return jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), state, changed)
 
 
-def set_handles(model: Model, state: State, names: Sequence[str], values: Array) -> State:
-    """`state` with each handle at its value. NaN leaves a handle as it is."""
+def set_handles(model: Model, state: State, names: Sequence[str], values: Array, every: bool) -> State:
+    """`state` with each handle at its value. Unless `every` is set, NaN leaves one as it is."""
+    if every:
+        return _write(model, state, {name: values[i] for i, name in enumerate(names)})
     present = _read(model, state, names)
     wanted = {
         name: jnp.where(jnp.isnan(values[i]), present[i], values[i]) for i, name in enumerate(names)
@@ -165,7 +167,7 @@ def _harm_of_resetting(shared: tuple[Model, tuple[str, ...]], _: Array) -> Array
     model, names = shared
 
     def compare(state: State, n: Array) -> tuple[State, Array]:
-        reset = set_handles(model, state, names, jnp.stack(_read(model, state, names)))
+        reset = set_handles(model, state, names, jnp.stack(_read(model, state, names)), True)
         both = jax.tree.map(lambda *pair: jnp.stack(pair), state, reset)
         both = jax.vmap(lambda state: step(model, state, n))(both)
         kept, changed = jax.vmap(lambda state: jnp.stack(_read(model, state, names)))(both)

@@ -160,7 +160,8 @@ def evaluate(likelihood: Likelihood, x: Array, y: Array) -> tuple[Evaluation, Ar
     A run depends on few of the unknowns, so all runs share each tangent: the cost does not grow
     with the number of replicates, treatments or independent segments that have their own.
     """
-    parameters, starts = fill(likelihood.parameters, x), fill(likelihood.starts, x)
+    parameters = fill(likelihood.parameters, x)
+    starts = fill(likelihood.starts, x) if likelihood.estimates_starts else likelihood.starts.known
     runs, width, counted = len(starts), parameters.shape[1], ~jnp.isnan(y)
     index = jnp.broadcast_to(likelihood.parameters.index, (runs, width))
     if likelihood.estimates_starts:

@@ -44,6 +44,8 @@ class Plan(eqx.Module):
     stride: int = eqx.field(static=True)
     records: int = eqx.field(static=True)
     ragged: bool = eqx.field(static=True)
+    #: Whether no starting value is NaN, so that none need be tested.
+    sets_every_handle: bool = eqx.field(static=True, default=False)
     #: Whether reverse-mode gradients are wanted, which take longer to compile for a flow.
     reversible: bool = eqx.field(static=True, default=False)
 
@@ -169,7 +171,7 @@ def _segment(
             after = jax.tree.map(lambda a, b: jnp.where(n < timing.records, a, b), after, state)
         return after, seen(after)
 
-    state = set_handles(model, state, plan.handles, starts)
+    state = set_handles(model, state, plan.handles, starts, plan.sets_every_handle)
     if plan.records == 1 and timing.weights is None:
         end, last = record(state, 0)
         counts = jnp.where(timing.at == 0, seen(state)[:, None], last[:, None])

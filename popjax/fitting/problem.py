@@ -13,7 +13,7 @@ from popjax.core.errors import PopjaxError
 from popjax.core.model import Model
 from popjax.core.paths import with_fields
 from popjax.core.precision import precision
-from popjax.engine.kernel import Kernel, kernel_for
+from popjax.engine.kernel import Kernel, kernel_for, shared_arguments
 from popjax.engine.runner import LocalRunner, Tuning
 from popjax.engine.tiles import gather, map_cells
 from popjax.fitting.census import Observations
@@ -66,7 +66,9 @@ class Problem:
     def plan(self, runs: Runs, points: int = 4) -> Plan:
         names = self.unknowns.paths, self.handles.names, self.observations.names
         clock = time_origin(self.observations), self.settings.time_unit
-        return make_plan(self.discretised, runs, *clock, *names, points)
+        plan = make_plan(self.discretised, runs, *clock, *names, points)
+        every = self.settings.one_step and not np.isnan(self.unknowns.starts.known).any()
+        return with_fields(plan, sets_every_handle=every)
 
     @functools.cached_property
     def counts(self) -> np.ndarray:
@@ -161,12 +163,21 @@ class Problem:
         brief = with_fields(self.likelihood, plan=with_fields(plan, model=model))
         return [brief] if self.hurried else [brief, self.likelihood]
 
-    def _kernel_of(self, likelihood: Likelihood) -> Kernel:
-        return kernel_for(evaluate, likelihood, [self.unknowns.start, self.y], np.dtype(np.float64))
-
     @functools.cached_property
+    def _kernels(self) -> dict[int, tuple[Kernel, list[Any]]]:
+        return {}
+
+    def _traced(self, effort: int) -> tuple[Kernel, list[Any]]:
+        """The kernel of `_efforts[effort]` and its numbers, made when first needed."""
+        if effort not in self._kernels:
+            likelihood, dtype = self._efforts[effort], np.dtype(np.float64)
+            kernel = kernel_for(evaluate, likelihood, [self.unknowns.start, self.y], dtype)
+            self._kernels[effort] = kernel, shared_arguments(likelihood, dtype)
+        return self._kernels[effort]
+
+    @property
     def _kernel(self) -> Kernel:
-        return self._kernel_of(self._efforts[0])
+        return self._traced(0)[0]
 
     @property
     def is_cheap(self) -> bool:
@@ -177,7 +188,7 @@ class Problem:
     def _tile(self) -> int:
         """One size for every batch, since each size is compiled anew."""
         if self.is_cheap:
-            return 64 if self._kernel.footprint.operations < _CHEAP_OPERATIONS / 6 else 16
+            return 64 if self._kernel.footprint.operations < _CHEAP_OPERATIONS / 3 else 16
         width = self._kernel.footprint.looped or self._kernel.footprint.largest
         return min(8, 1 << max((4096 // width).bit_length() - 1, 0))
 
@@ -189,18 +200,19 @@ class Problem:
     def _run(self, x: np.ndarray, y: np.ndarray | None) -> tuple[Evaluation, np.ndarray]:
         data = np.broadcast_to(self.y if y is None else y, (len(x), *self.y.shape))
 
-        def at(kernel: Kernel, likelihood: Likelihood, rows: np.ndarray) -> Any:
+        def at(effort: int, rows: np.ndarray) -> Any:
+            kernel, numbers = self._traced(effort)
+
             def arguments(cells: np.ndarray) -> list[np.ndarray]:
                 return [x[rows[cells]], data[rows[cells]]]
 
-            runner = LocalRunner(kernel, likelihood, arguments, len(rows), Tuning(self._tile))
+            runner = LocalRunner(kernel, numbers, arguments, len(rows), Tuning(self._tile))
             return gather(runner, kernel.outputs, len(rows), False)
 
-        first, *others = self._efforts
-        found = at(self._kernel, first, np.arange(len(x)))
-        for likelihood in others:
+        found = at(0, np.arange(len(x)))
+        for effort in range(1, len(self._efforts)):
             if len(failed := np.flatnonzero(np.isinf(found[0].value))):
-                again = at(self._kernel_of(likelihood), likelihood, failed)
+                again = at(effort, failed)
                 for old, new in zip(*map(jax.tree.leaves, (found, again)), strict=True):
                     old[failed] = new
         return found

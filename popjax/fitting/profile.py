@@ -95,6 +95,12 @@ def profile_limits(problem: Problem, estimate: Estimate, chosen: np.ndarray, lev
         found = (np.abs(root - target) < _LIMIT_WITHIN) | (far - near < 1e-4 * near)
         at_end = inside & (here >= room[rows])
         limits[rows[found]] = (centre[rows] + side[rows] * here)[found]
+        if (blocked := found & np.isinf(high) & np.isfinite(far) & (low < target - 0.05)).any():
+            names = sorted({estimate.names[i] for i in which[rows[blocked]]})
+            warn(
+                f"The model fails before the profile of {', '.join(names)} reaches its limit, so "
+                "the interval ends there, and may be too narrow."
+            )
         rows = rows[~(found | at_end)]
     if len(rows):
         bracketed = rows[np.isfinite(outer[0, rows])]

@@ -22,10 +22,9 @@ def _skeleton(model: Model, columns: dict[str, Any]) -> tuple[Model, dict[str, A
     """The deterministic model inside a noisy one, since noise has no regime."""
     if not is_stochastic(model):
         return model, columns
-    if not model._wraps:
+    if (inner := getattr(model, "skeleton", None)) is None:
         raise PopjaxError(f"{type(model).__name__} is random throughout, so it has no regimes.")
-    inner = getattr(model, model._wraps)
-    own = {path.removeprefix(f"{model._wraps}."): values for path, values in columns.items()}
+    own = {path.removeprefix("skeleton."): values for path, values in columns.items()}
     kept = {path: values for path, values in own.items() if path.split("[")[0] in parameters(inner)}
     return inner.replace({f"initial.{k}": v for k, v in (model.initial or {}).items()}), kept
 

@@ -8,10 +8,13 @@ import numpy as np
 
 from popjax.core.describe import describe
 from popjax.core.errors import PopjaxError
+from popjax.core.model import Model
 from popjax.core.status import Status
 from popjax.engine.tiles import progress_bar
+from popjax.fitting.census import Observations
 from popjax.fitting.problem import Problem, make_problem
 from popjax.fitting.scoring import Minima
+from popjax.fitting.settings import Settings
 from popjax.fitting.unknowns import abundance_ratio
 
 _SAME_OPTIMUM_WITHIN = 1e-3
@@ -57,29 +60,30 @@ def _scattered(problem: Problem, centre: np.ndarray, num: int, rng: np.random.Ge
     return np.where(np.array(settled, bool) | problem.unknowns.of_kind("error"), centre, points)
 
 
-def _one_step_estimate(problem: Problem, seed: int) -> np.ndarray | None:
-    """The start, with parameters fitted one step ahead: that likelihood is far smoother."""
-    settings = problem.settings
-    # Short segments are smooth enough to spare a continuous model a second, slow compilation.
-    spared = settings.method == "multiple-shooting" and problem.model._continuous
-    if settings.one_step or spared or not problem.handles.counts_fix_state:
-        return None
-    zeros = any((series.counts == 0).any() for series in problem.observations.replicates)
+def one_step_estimates(
+    model: Model, observations: Observations, settings: Settings, starts: int, seed: int
+) -> np.ndarray | None:
+    """The parameters by conditional least squares, if that applies: its surface is far smoother."""
+    zeros = any((series.counts == 0).any() for series in observations.replicates)
+    scale = "sqrt" if zeros else "log"
     simpler = dataclasses.replace(
-        settings,
-        method="least-squares",
-        scale="sqrt" if zeros else "log",
-        errors="normal",
-        initial="estimated",
+        settings, method="least-squares", scale=scale, errors="normal", initial="estimated"
     )
     try:
-        easy = make_problem(problem.model, problem.observations, simpler)
-        found = search(easy, 8, seed, False)[1].x
+        return search(make_problem(model, observations, simpler), starts, seed, False)[1].x
     except PopjaxError:
         return None
-    x = problem.unknowns.start
-    x[: len(found)] = found
-    return x
+
+
+def _centres(problem: Problem, starts: int, seed: int) -> list[np.ndarray]:
+    """The points to search around, the most promising first."""
+    settings, given = problem.settings, problem.unknowns.start
+    # Short segments are smooth enough to spare a continuous model a second, slow compilation.
+    spared = settings.method == "multiple-shooting" and problem.model._continuous
+    if starts == 1 or settings.one_step or spared or not problem.handles.counts_fix_state:
+        return [given]
+    found = one_step_estimates(problem.model, problem.observations, settings, 8, seed)
+    return [given] if found is None else [np.append(found, given[len(found) :]), given]
 
 
 def _starting_points(problem: Problem, centres: np.ndarray, starts: int, seed: int) -> np.ndarray:
@@ -166,10 +170,9 @@ def _race(
 
 def search(problem: Problem, starts: int, seed: int, progress: bool | None) -> tuple[Problem, Optimum]:
     """The optimum, and `problem` with a discretisation that serves it."""
-    centres = [problem.unknowns.start]
-    if starts > 1 and (easy := _one_step_estimate(problem, seed)) is not None:
-        centres.insert(0, easy)
-        problem = problem.covering(easy)
+    centres = _centres(problem, starts, seed)
+    if len(centres) > 1:
+        problem = problem.covering(centres[0])
     ends = _race(dataclasses.replace(problem, hurried=True), centres, starts, seed, progress)
     if not np.isfinite(ends.value).any():
         ends = problem.minimise(np.array(centres))

@@ -92,7 +92,7 @@ def held_parameters(fit: "Fit") -> dict[str, Any]:
     held = {
         path: float(value)
         for path, value in parameters(fit._given).items()
-        if not np.ndim(value) and path.removeprefix(inner) not in free
+        if not np.ndim(value) and path.removeprefix(inner) not in free and path != "replicate"
     }
     given = {p: v for p, v in fit._settings.fixed.items() if p.startswith("initial.") and v is not None}
     return held | given | fit._held_by_treatment()
