@@ -1,6 +1,6 @@
 """How often the 95% intervals of `fit` hold the truth, on censuses simulated here with NumPy.
 
-    python scripts/interval_coverage.py [--censuses 400] [--figure docs/images/coverage.png]
+python scripts/interval_coverage.py [--censuses 400] [--figure docs/images/coverage.png]
 """
 
 import argparse
@@ -16,7 +16,14 @@ import pandas as pd
 import popjax as pj
 from popjax.plotting.style import BLUE, GREEN, GREY, STYLE, VERMILION
 
-LPA = {"b": 11.68, "c_el": 0.009264, "c_ea": 0.01097, "c_pa": 0.01779, "mu_l": 0.5129, "mu_a": 0.1108}
+LPA = {
+    "b": 11.68,
+    "c_el": 0.009264,
+    "c_ea": 0.01097,
+    "c_pa": 0.01779,
+    "mu_l": 0.5129,
+    "mu_a": 0.1108,
+}
 LPA_ERRORS = [[0.26, 0.03, 0.01], [0.03, 0.40, 0.01], [0.01, 0.01, 0.012]]
 GROWING = {"r": 1.6, "c": 0.001}
 CHAOTIC = {"r": 17.0, "c": 0.01}
@@ -37,7 +44,10 @@ def beetles(rng: np.random.Generator) -> pd.DataFrame:
     states = [np.tile([[70.0], [35.0], [64.0]], 4)]
     for noise in rng.multivariate_normal(np.zeros(3), LPA_ERRORS, (18, 4)):
         L, P, A = states[-1]
-        larvae, adults = b * A * np.exp(-c_el * L - c_ea * A), P * np.exp(-c_pa * A) + (1 - mu_a) * A
+        larvae, adults = (
+            b * A * np.exp(-c_el * L - c_ea * A),
+            P * np.exp(-c_pa * A) + (1 - mu_a) * A,
+        )
         states.append(np.array([larvae, (1 - mu_l) * L, adults]) * np.exp(noise.T))
     return table(list(np.transpose(states, (2, 0, 1))), list("LPA"))
 
@@ -99,7 +109,12 @@ def draw(results: dict[str, pd.DataFrame], censuses: int, path: Path) -> None:
     with plt.rc_context(STYLE):
         widths = [len(shares) + 1 for shares in results.values()]
         figure, axes = plt.subplots(
-            1, len(results), figsize=(10, 3.3), sharey=True, width_ratios=widths, layout="constrained"
+            1,
+            len(results),
+            figsize=(10, 3.3),
+            sharey=True,
+            width_ratios=widths,
+            layout="constrained",
         )
         for axis, (title, shares) in zip(axes, results.items(), strict=True):
             band = f"95% ± chance in {censuses} censuses"
@@ -126,7 +141,12 @@ def main() -> None:
     results = {}
     for title, case in CASES.items():
         shares = results[title] = coverage(case, arguments.censuses, arguments.refits)
-        print(" ".join(title.split()), pd.concat([shares, shares.mean().to_frame("mean").T]).round(3), sep="\n", flush=True)
+        print(
+            " ".join(title.split()),
+            pd.concat([shares, shares.mean().to_frame("mean").T]).round(3),
+            sep="\n",
+            flush=True,
+        )
     draw(results, arguments.censuses, arguments.figure)
 
 

@@ -61,7 +61,9 @@ def _doubts_of_estimates(
     errors = np.sqrt(np.diag(found.covariance))
     with np.errstate(all="ignore"):
         correlation = np.abs(found.covariance / np.outer(errors, errors) - np.eye(len(x)))
-    confounded = (found.open & ~idle) | (correlation[wanted] > _CONFOUNDED_ABOVE).any(axis=0) & wanted
+    confounded = (found.open & ~idle) | (correlation[wanted] > _CONFOUNDED_ABOVE).any(
+        axis=0
+    ) & wanted
     if confounded.sum() == 1:
         confounded |= (correlation[confounded] > _CONFOUNDED_ABOVE).any(axis=0)
     if confounded.any():
@@ -69,7 +71,9 @@ def _doubts_of_estimates(
             f"{listed(list(names[confounded]))} cannot be told apart: a change in one can be made "
             "up by the others. Hold one with fixed=, or count more of the stages."
         )
-    vague = wanted & ~confounded & ~idle & (errors > 100 * np.maximum(np.abs(x), problem.box.typical))
+    vague = (
+        wanted & ~confounded & ~idle & (errors > 100 * np.maximum(np.abs(x), problem.box.typical))
+    )
     if vague.any():
         yield f"The counts say almost nothing of {listed(list(names[vague]))}. Hold it with fixed=."
 

@@ -62,7 +62,7 @@ def _doubts(found: Any, names: np.ndarray, flat: np.ndarray) -> Iterator[str]:
     if not found.converged:
         yield "The fit did not converge. Start nearer the truth, or give more particles=."
     if found.on_bound.any():
-        yield f"{listed(list(names[found.on_bound]))}: on a bound, where a standard error means little."
+        yield f"{listed(list(names[found.on_bound]))}: on a bound, so without a standard error."
     if (flat := flat & ~found.on_bound).any():
         yield f"The counts do not determine {listed(list(names[flat]))}. Hold some with fixed=."
     if found.monte_carlo_error > 1:
@@ -107,7 +107,9 @@ def by_particles(
         progress=progress,
         **size,
     )
-    rows = [_row(model, *key, value) for key, value in zip(found.unknowns, found.values, strict=True)]
+    rows = [
+        _row(model, *key, value) for key, value in zip(found.unknowns, found.values, strict=True)
+    ]
     covariance = np.array(found.covariance, dtype=float)
     flat = ~(np.isfinite(np.diag(covariance)) & (np.diag(covariance) > 0))
     covariance[flat], covariance[:, flat] = np.nan, np.nan

@@ -103,7 +103,9 @@ def compare_fits(
         "time_unit": [each._settings.time_unit for each in ranked],
         "warnings": text(" ".join(each.warnings) for each in ranked),
     }
-    data = predictions[labels[0]][["observed"]].assign({k: ("model", v) for k, v in columns.items()})
+    data = predictions[labels[0]][["observed"]].assign(
+        {k: ("model", v) for k, v in columns.items()}
+    )
     for name in ("predicted", "segment", "r_squared"):
         data[name] = xr.concat([predictions[label][name] for label in labels], "model")
     rows = [row for each in fits.values() for row in each._estimate.rows if row.kind != "initial"]

@@ -55,7 +55,11 @@ def _score_variance(problem: Problem, x: np.ndarray, errors: np.ndarray) -> np.n
 
 
 def curvature(
-    problem: Problem, x: np.ndarray, information: np.ndarray, errors: np.ndarray | None, regular: bool
+    problem: Problem,
+    x: np.ndarray,
+    information: np.ndarray,
+    errors: np.ndarray | None,
+    regular: bool,
 ) -> Curvature:
     """The covariance of `x`, at which the Fisher information is `information`.
 

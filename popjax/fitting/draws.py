@@ -71,4 +71,6 @@ def normal_draws(estimate: Estimate, num: int, seed: int) -> np.ndarray:
         if not len(rows):
             break
     # With many estimates on bounds, hardly any draw is inside them all.
-    return np.clip(draws, estimate.x - 0.999 * (estimate.x - low), estimate.x + 0.999 * (high - estimate.x))
+    return np.clip(
+        draws, estimate.x - 0.999 * (estimate.x - low), estimate.x + 0.999 * (high - estimate.x)
+    )

@@ -84,11 +84,15 @@ def fit(
         time_unit=time_unit,
     )
     if method == "particle":
-        model, estimate = by_particles(model, observations, settings, starts, particles, seed, progress)
+        model, estimate = by_particles(
+            model, observations, settings, starts, particles, seed, progress
+        )
         result = Fit(model, observations, settings, estimate, census.source, {})
     else:
         model = with_fixed(model, settings.fixed)
-        problem, optimum = search(make_problem(model, observations, settings), starts, seed, progress)
+        problem, optimum = search(
+            make_problem(model, observations, settings), starts, seed, progress
+        )
         estimate = appraise(problem, optimum)
         result = Fit(model, observations, settings, estimate, census.source, problem.ranges)
         result._problem = problem

@@ -25,7 +25,11 @@ def _usual_gap(problem: Problem) -> float:
 
 
 def _noisy(
-    problem: Problem, estimate: Estimate, counts: np.ndarray, status: np.ndarray, rng: np.random.Generator
+    problem: Problem,
+    estimate: Estimate,
+    counts: np.ndarray,
+    status: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     scale = problem.settings.scale
     with np.errstate(all="ignore"):
@@ -34,7 +38,11 @@ def _noisy(
 
 
 def _step_by_step(
-    problem: Problem, estimate: Estimate, draws: np.ndarray, last: np.ndarray, ahead: np.ndarray,
+    problem: Problem,
+    estimate: Estimate,
+    draws: np.ndarray,
+    last: np.ndarray,
+    ahead: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Errors are the population's own, so each feeds into the next step."""
@@ -50,7 +58,9 @@ def _step_by_step(
         runs = Runs(owners, begin, first, begin[..., None] + ahead[0], first, np.ones(len(last)))
         known = first_counts(observations, problem.handles, runs)
         starts = Slots(np.full(known.shape[1:], -1), known)
-        means, status = problem.predict(draws, problem.plan(runs), parameter_rows(problem, last), starts)
+        means, status = problem.predict(
+            draws, problem.plan(runs), parameter_rows(problem, last), starts
+        )
         # A draw that has failed must not start afresh from the model's own initial state.
         status = status | np.isnan(counts).any(axis=(1, 3))
         future.append(counts := _noisy(problem, estimate, means, status, rng))
@@ -58,7 +68,11 @@ def _step_by_step(
 
 
 def _running_on(
-    problem: Problem, estimate: Estimate, draws: np.ndarray, last: np.ndarray, ahead: np.ndarray,
+    problem: Problem,
+    estimate: Estimate,
+    draws: np.ndarray,
+    last: np.ndarray,
+    ahead: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Errors are the observer's, so each replicate's last segment just runs on."""
@@ -76,7 +90,12 @@ def _running_on(
 
 
 def forecast(
-    problem: Problem, estimate: Estimate, draws: np.ndarray, duration: float, level: float, seed: int
+    problem: Problem,
+    estimate: Estimate,
+    draws: np.ndarray,
+    duration: float,
+    level: float,
+    seed: int,
 ) -> xr.Dataset:
     """The median and band of each replicate's counts, for `duration` after its last census."""
     gap, owner = _usual_gap(problem), problem.runs.replicate
@@ -96,4 +115,6 @@ def forecast(
     data = census_dataset(problem.observations).isel(replicate=owner[last])
     for name, values in zip(("lower", "median", "upper"), quantiles, strict=True):
         data[f"forecast_{name}"] = ("replicate", "ahead", "observable"), values.transpose(1, 2, 0)
-    return data.assign_coords(ahead=ahead, forecast_time=(("replicate", "ahead"), now[:, None] + ahead))
+    return data.assign_coords(
+        ahead=ahead, forecast_time=(("replicate", "ahead"), now[:, None] + ahead)
+    )

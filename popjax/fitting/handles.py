@@ -73,7 +73,9 @@ def _write(model: Model, state: State, values: Mapping[str, Array]) -> State:
     return jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), state, changed)
 
 
-def set_handles(model: Model, state: State, names: Sequence[str], values: Array, every: bool) -> State:
+def set_handles(
+    model: Model, state: State, names: Sequence[str], values: Array, every: bool
+) -> State:
     """`state` with each handle at its value. Unless `every` is set, NaN leaves one as it is."""
     if every:
         return _write(model, state, {name: values[i] for i, name in enumerate(names)})
@@ -93,7 +95,9 @@ def _candidates(model: Model) -> tuple[str, ...]:
     def record() -> None:
         ready = as_arrays(model)
         state = start(ready)
-        keyed = [jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) for x in jax.tree.leaves(state)]
+        keyed = [
+            jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) for x in jax.tree.leaves(state)
+        ]
         if is_stochastic(model) or any(keyed):
             raise PopjaxError(
                 f"{type(model).__name__} is random, so one run of it is not a prediction. "
@@ -154,7 +158,9 @@ def _probe(shared: tuple[Model, tuple[str, ...], tuple[str, ...]], _: Array) -> 
 
     return {
         "defaults": defaults,
-        "set": {n: honoured(n, x) for n, x in zip(names, _read(model, changed, names), strict=True)},
+        "set": {
+            n: honoured(n, x) for n, x in zip(names, _read(model, changed, names), strict=True)
+        },
         "seen": {n: honoured(n, seen[n]).all() for n in names if n in seen},
         "fix_state": _same(model, changed, _write(model, other, trial)),
         "counts_fix_state": _same(model, _write(model, state, some), _write(model, other, some)),

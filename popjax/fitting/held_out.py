@@ -88,7 +88,9 @@ def _unfitted_starts(
         later = ~opens & ~np.isnan(problem.runs.begin[training])
         first = opening(target.runs)[..., None]
         usual = np.where(
-            first, np.median(fitted[opens], 0), np.median(fitted[later if later.any() else opens], 0)
+            first,
+            np.median(fitted[opens], 0),
+            np.median(fitted[later if later.any() else opens], 0),
         )
         if problem.runs.begin.shape[1] > 1:
             usual = np.where(first, usual, np.nan)
@@ -123,7 +125,9 @@ def predict_other(problem: Problem, x: np.ndarray, observations: Observations) -
     target = dataclasses.replace(problem, observations=observations, runs=runs)
     like = np.zeros(len(runs.replicate), int)
     if len(problem.unknowns.parameters.index) > 1:
-        known = {fitted.replicates[i].treatment: run for run, i in enumerate(problem.runs.replicate)}
+        known = {
+            fitted.replicates[i].treatment: run for run, i in enumerate(problem.runs.replicate)
+        }
         for run, index in enumerate(runs.replicate):
             treatment = observations.replicates[index].treatment
             check_choice("treatment", treatment, map(str, known), "The fit")
@@ -138,7 +142,9 @@ def leave_each_out(problem: Problem, x: np.ndarray, progress: bool | None) -> xr
     """Each replicate, predicted by a fit to all the others."""
     owners = np.unique(problem.runs.replicate)
     replicates = [problem.observations.replicates[i] for i in owners]
-    treatments = [series.treatment if problem.settings.per_treatment else "" for series in replicates]
+    treatments = [
+        series.treatment if problem.settings.per_treatment else "" for series in replicates
+    ]
     if alone := [name for name in treatments if treatments.count(name) == 1]:
         whose = f"treatment {alone[0]!r}, with its own parameters," if alone[0] else "the census"
         raise PopjaxError(
@@ -162,4 +168,6 @@ def leave_each_out(problem: Problem, x: np.ndarray, progress: bool | None) -> xr
     estimates = np.full((data.sizes["replicate"], wanted.sum()), np.nan)
     estimates[owners] = found.x[:, wanted]
     names = text(np.array(problem.unknowns.names)[wanted])
-    return data.assign(estimate=(("replicate", "parameter"), estimates)).assign_coords(parameter=names)
+    return data.assign(estimate=(("replicate", "parameter"), estimates)).assign_coords(
+        parameter=names
+    )

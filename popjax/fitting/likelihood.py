@@ -206,7 +206,9 @@ def evaluate(likelihood: Likelihood, x: Array, y: Array) -> tuple[Evaluation, Ar
     return Evaluation(jnp.where(usable, value, jnp.inf), gradient, information), counts
 
 
-def predicted_counts(shared: tuple[Plan, Slots, Any], x: Array, known: Array) -> tuple[Array, Array]:
+def predicted_counts(
+    shared: tuple[Plan, Slots, Any], x: Array, known: Array
+) -> tuple[Array, Array]:
     """`predict` at the unknowns `x`, with `known` for the starting values that are not."""
     plan, parameters, index = shared
     return predict(plan, fill(parameters, x), fill(Slots(index, known), x))

@@ -89,7 +89,9 @@ def make_plan(
     """The plan for `runs`. A census between steps is interpolated from `points` of them."""
     if isinstance(model, Flow) and type(model).step is Flow.step:
         timing = _exact_timing((runs.begin - origin) / time_unit, (runs.times - origin) / time_unit)
-        return Plan(model, timing, paths, handles, observables, 1, timing.marks.shape[-1] - 1, False)
+        return Plan(
+            model, timing, paths, handles, observables, 1, timing.marks.shape[-1] - 1, False
+        )
     length = time_unit * model.dt
     opens = (runs.begin[:, :1] - origin) / length
     since = (runs.times - runs.begin[:, :1, None]) / length

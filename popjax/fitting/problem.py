@@ -267,7 +267,9 @@ class Problem:
         column, run, census = np.argwhere(where)[0]
         label = self.observations.replicates[self.runs.replicate[run]].label
         replicate = f" of replicate {label}" if len(self.observations.replicates) > 1 else ""
-        return f"{self.observations.names[column]} at time {self.times[run, census]:.10g}{replicate}"
+        return (
+            f"{self.observations.names[column]} at time {self.times[run, census]:.10g}{replicate}"
+        )
 
     def covering(self, x: np.ndarray) -> "Problem":
         """This problem, with the widest discretisation around `x` that the model accepts."""
@@ -284,7 +286,9 @@ class Problem:
         slots, ranges = self.unknowns.parameters, {}
         low, high = self.unknowns.low, self.unknowns.high
         # Halfway at most, since a bound itself may be excluded.
-        ends = [np.clip(x * factor, (x + low) / 2, (x + high) / 2) for factor in (1 / margin, margin)]
+        ends = [
+            np.clip(x * factor, (x + low) / 2, (x + high) / 2) for factor in (1 / margin, margin)
+        ]
         for column, path in enumerate(self.unknowns.paths):
             index = slots.index[:, column]
             values = slots.known[:, column] if index[0] < 0 else np.array(ends)[:, index]
@@ -296,7 +300,9 @@ class Problem:
         return ranges
 
 
-def make_problem(model: Model, observations: Observations, settings: Settings, ranges: Ranges | None = None) -> Problem:
+def make_problem(
+    model: Model, observations: Observations, settings: Settings, ranges: Ranges | None = None
+) -> Problem:
     """Check that the method suits the model and the counts, and bind them."""
     handles = find_handles(model, observations.names)
     with precision():

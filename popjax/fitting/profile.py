@@ -50,7 +50,9 @@ class _Profiler:
             )
 
 
-def _reachable(problem: Problem, estimate: Estimate, which: np.ndarray, side: np.ndarray) -> np.ndarray:
+def _reachable(
+    problem: Problem, estimate: Estimate, which: np.ndarray, side: np.ndarray
+) -> np.ndarray:
     """How far each unknown can go to that side."""
     low, high, typical = (part[which] for part in problem.box)
     x = estimate.x[which]
@@ -59,7 +61,9 @@ def _reachable(problem: Problem, estimate: Estimate, which: np.ndarray, side: np
     return np.minimum(room, _UNLIMITED_BEYOND * np.maximum(np.abs(x), typical))
 
 
-def profile_limits(problem: Problem, estimate: Estimate, chosen: np.ndarray, level: float) -> np.ndarray:
+def profile_limits(
+    problem: Problem, estimate: Estimate, chosen: np.ndarray, level: float
+) -> np.ndarray:
     """The lower and upper limits of the unknowns numbered `chosen`.
 
     The root of the deviance is nearly linear in the distance from the estimate, so a few steps of
@@ -93,9 +97,12 @@ def profile_limits(problem: Problem, estimate: Estimate, chosen: np.ndarray, lev
             outward = np.minimum(near * np.minimum(target / low, 4), room[rows])
             distance[rows] = np.where(np.isinf(far), outward, near + share * (far - near))
         found = (np.abs(root - target) < _LIMIT_WITHIN) | (far - near < 1e-4 * near)
-        at_end = inside & (here >= room[rows])
+        # A model that fails only on the bound itself has that bound for its limit.
+        at_end = (near >= room[rows]) | (np.isinf(high) & (near > 0.999 * room[rows]))
+        found &= ~at_end
         limits[rows[found]] = (centre[rows] + side[rows] * here)[found]
-        if (blocked := found & np.isinf(high) & np.isfinite(far) & (low < target - 0.05)).any():
+        blocked = found & np.isinf(high) & np.isfinite(far) & (low < target - 0.05)
+        if blocked.any():
             names = sorted({estimate.names[i] for i in which[rows[blocked]]})
             warn(
                 f"The model fails before the profile of {', '.join(names)} reaches its limit, so "

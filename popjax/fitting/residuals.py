@@ -17,7 +17,9 @@ def _dispersion(problem: Problem, x: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def residuals(problem: Problem, x: np.ndarray, predicted: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def residuals(
+    problem: Problem, x: np.ndarray, predicted: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
     """Differences on the scale of normal errors, or Pearson residuals for a count likelihood."""
     if problem.errors not in COUNT_ERRORS:
         return problem.scaled(counts) - problem.scaled(predicted)

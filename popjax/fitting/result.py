@@ -61,7 +61,9 @@ class Fit:
         self._estimate, self._source, self._ranges = estimate, source, ranges
         self.method = settings.method
         self.estimates = {row.name: row.value for row in estimate.rows}
-        self.standard_errors = dict(zip(estimate.names, estimate.standard_errors.tolist(), strict=True))
+        self.standard_errors = dict(
+            zip(estimate.names, estimate.standard_errors.tolist(), strict=True)
+        )
         self.log_likelihood = estimate.log_likelihood
         self.aic = 2 * estimate.num_parameters - 2 * estimate.log_likelihood
         self.converged = estimate.converged
@@ -150,7 +152,9 @@ class Fit:
         data["threshold"] = self._estimate.critical_value(level) ** 2
         return self._stamped(data, "profile", level=level)
 
-    def bootstrap(self, num: int = 2000, *, seed: int = 0, progress: bool | None = None) -> xr.Dataset:
+    def bootstrap(
+        self, num: int = 2000, *, seed: int = 0, progress: bool | None = None
+    ) -> xr.Dataset:
         """`estimate` over (`draw`, `parameter`), from `num` censuses simulated from the fit.
 
         A refit that fails has NaN there, and False in `converged`.
@@ -175,7 +179,9 @@ class Fit:
         if census is None:
             data = held_out.beside_counts(problem, x, problem.fitted(x[None])[0], problem.counts)
         else:
-            data = held_out.predict_other(problem, x, as_census(census).match(self._observations.names))
+            data = held_out.predict_other(
+                problem, x, as_census(census).match(self._observations.names)
+            )
         return self._stamped(data, "prediction")
 
     def cross_validate(self, *, progress: bool | None = None) -> xr.Dataset:
@@ -192,7 +198,7 @@ class Fit:
         sampling: str | None = None,
         seed: int = 0,
     ) -> xr.Dataset:
-        """`forecast_median`, `_lower` and `_upper` for the censuses that follow each replicate's last.
+        """`forecast_median`, `_lower` and `_upper` of each replicate's future counts.
 
         Args:
             duration: How far ahead, in the units of the census's time column.
@@ -278,7 +284,10 @@ class Fit:
             )
         problem = make_problem(self._given, self._observations, self._settings, self._ranges)
         if problem.unknowns.names != self._estimate.names or not np.isclose(
-            problem.offset - problem.values(self._estimate.x[None])[0], self.log_likelihood, 1e-6, 0.01
+            problem.offset - problem.values(self._estimate.x[None])[0],
+            self.log_likelihood,
+            1e-6,
+            0.01,
         ):
             raise PopjaxError(
                 f"{type(self._given).__name__} no longer gives the likelihood that was saved, so "
@@ -335,14 +344,24 @@ class Fit:
             refits = self._refits(num, seed, None)
             return refits[~np.isnan(refits).any(axis=1)]
         draws.check_determined(self._estimate)
-        return draws.normal_draws(self._estimate, whole_number("num", num, 1), whole_number("seed", seed, 0))
+        return draws.normal_draws(
+            self._estimate, whole_number("num", num, 1), whole_number("seed", seed, 0)
+        )
 
     @functools.cached_property
     def _attrs(self) -> dict[str, Any]:
-        shared = {r.path: r.value for r in self._estimate.rows if r.kind == "parameter" and not r.treatment}
+        shared = {
+            r.path: r.value
+            for r in self._estimate.rows
+            if r.kind == "parameter" and not r.treatment
+        }
         with precision():
             model = self._given.replace(shared)
-        own = {"method": self.method, "scale": self._settings.scale, "errors": self._settings.errors}
+        own = {
+            "method": self.method,
+            "scale": self._settings.scale,
+            "errors": self._settings.errors,
+        }
         return provenance("fit", model, None, np.dtype(np.float64)) | own | {"census": self._source}
 
     def _stamped(self, data: xr.Dataset, kind: str, **settings: Any) -> xr.Dataset:

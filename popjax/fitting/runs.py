@@ -93,7 +93,11 @@ def _transitions(model: Model, observations: Observations) -> Runs:
     # Transitions that overlap in time share their noise, and would be counted twice.
     last = None
     for i in np.flatnonzero(usable):
-        if last is not None and owner[i] == owner[last] and begin[i] < begin[last] + 0.99 * gap[last]:
+        if (
+            last is not None
+            and owner[i] == owner[last]
+            and begin[i] < begin[last] + 0.99 * gap[last]
+        ):
             usable[i] = False
         else:
             last = i

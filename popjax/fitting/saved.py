@@ -5,6 +5,7 @@ import dataclasses
 import json
 import math
 import os
+import sys
 from collections.abc import Iterator, Mapping
 from importlib import import_module
 from pathlib import Path
@@ -26,16 +27,31 @@ _FORMAT = "popjax fit"
 _VERSION = 1
 
 
+def _record_fields(cls: Any) -> list[str]:
+    """The fields of a dataclass or named tuple, such as a family's grid; none for anything else."""
+    if dataclasses.is_dataclass(cls):
+        return [field.name for field in dataclasses.fields(cls)]
+    return list(getattr(cls, "_fields", ()))
+
+
 def _encode(node: Any) -> Any:
     """`node` as strict JSON. What JSON lacks is an object with one of the `$` keys."""
     if isinstance(node, eqx.Module):
         fields = {f.name: _encode(getattr(node, f.name)) for f in dataclasses.fields(node)}
         own = not type(node).__module__.startswith("popjax.")
         return {"$class": type(node).__name__, "own": own, "fields": fields}
-    if dataclasses.is_dataclass(node) and type(node) in (Observations, Replicate, Settings, Estimate):
+    if dataclasses.is_dataclass(node) and type(node) in (
+        Observations,
+        Replicate,
+        Settings,
+        Estimate,
+    ):
         return {f.name: _encode(getattr(node, f.name)) for f in dataclasses.fields(node)}
     if isinstance(node, Row):
         return _encode(node._asdict())
+    if type(node).__module__.startswith("popjax.") and (names := _record_fields(type(node))):
+        fields = {name: _encode(getattr(node, name)) for name in names}
+        return {"$record": type(node).__name__, "module": type(node).__module__, "fields": fields}
     if isinstance(node, Mapping):
         if all(isinstance(key, str) and not key.startswith("$") for key in node):
             return {key: _encode(value) for key, value in node.items()}
@@ -79,10 +95,25 @@ def _class_of(node: Mapping[str, Any], like: Any, given: type | None) -> type:
     )
 
 
+def _record(node: Mapping[str, Any]) -> Any:
+    loaded = sys.modules.get(node["module"]) if node["module"].startswith("popjax.") else None
+    cls = getattr(loaded, node["$record"], None)
+    fields = {name: _decode(value) for name, value in node["fields"].items()}
+    if not (isinstance(cls, type) and cls.__module__ == node["module"] and fields) or list(
+        fields
+    ) != _record_fields(cls):
+        raise PopjaxError(f"The fit holds a {node['$record']!r} that this popjax lacks. Fit again.")
+    if issubclass(cls, tuple):
+        return tuple.__new__(cls, fields.values())
+    record: Any = object.__new__(cls)
+    vars(record).update(fields)
+    return record
+
+
 def _module(node: Mapping[str, Any], like: Any, given: type | None) -> Any:
     cls = _class_of(node, like, given)
     fields = {field.name: field for field in dataclasses.fields(cls)}
-    if gone := node["fields"].keys() - fields.keys():
+    if gone := [name for name in node["fields"] if name not in fields and name[:1] != "_"]:
         raise PopjaxError(f"{cls.__name__} no longer has {', '.join(sorted(gone))}. Fit it again.")
     module: Any = object.__new__(cls)
     for name, field in fields.items():
@@ -91,7 +122,13 @@ def _module(node: Mapping[str, Any], like: Any, given: type | None) -> Any:
             default = field.default_factory()
         value = getattr(like, name, default) if isinstance(like, cls) else default
         if name in node["fields"]:
-            value = _decode(node["fields"][name], value, given)
+            try:
+                value = _decode(node["fields"][name], value, given)
+            except PopjaxError:
+                # A family's private discretisation may change between versions. It is made anew.
+                if field.init:
+                    raise
+                value = default
         if value is dataclasses.MISSING:
             raise PopjaxError(f"The fit has no value for {cls.__name__}.{name}. Fit it again.")
         vars(module)[name] = value
@@ -113,6 +150,8 @@ def _decode(node: Any, like: Any = dataclasses.MISSING, given: type | None = Non
         return node
     if "$class" in node:
         return _module(node, like, given)
+    if "$record" in node:
+        return _record(node)
     if "$list" in node:
         return list(_decode(node["$list"], like, given))
     if "$items" in node:
@@ -160,7 +199,9 @@ def _read(path: Path) -> dict[str, Any]:
     try:
         record = json.loads(path.read_bytes())
     except OSError as error:
-        raise PopjaxError(f"Cannot read the fit {path}: {error.strerror}. Check the path.") from None
+        raise PopjaxError(
+            f"Cannot read the fit {path}: {error.strerror}. Check the path."
+        ) from None
     except (ValueError, RecursionError):
         record = None
     if not isinstance(record, dict) or record.get("format") != _FORMAT:
@@ -206,4 +247,6 @@ def load_fit(path: str | os.PathLike, model: type[Model] | Model | None = None) 
     except PopjaxError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
-        raise PopjaxError(f"The fit {path} is damaged ({error!r:.80}). Fit and save it again.") from error
+        raise PopjaxError(
+            f"The fit {path} is damaged ({error!r:.80}). Fit and save it again."
+        ) from error

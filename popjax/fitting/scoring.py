@@ -36,7 +36,9 @@ class Minima(NamedTuple):
     converged: np.ndarray
 
 
-def _step(box: Box, x: np.ndarray, at: Evaluation, free: np.ndarray, damping: np.ndarray) -> np.ndarray:
+def _step(
+    box: Box, x: np.ndarray, at: Evaluation, free: np.ndarray, damping: np.ndarray
+) -> np.ndarray:
     room = np.where(at.gradient > 0, x - box.low, box.high - x)
     free = free & (room > 0)
     gradient = np.where(free, at.gradient, 0)
@@ -131,7 +133,9 @@ def minimise(
         ratio = gain / np.abs((step * (here.gradient + pushed / 2)).sum(axis=1))
         better = gain > 0
         eased = np.maximum(0.1, 1 - (2 * np.minimum(ratio, 1) - 1) ** 3)
-        damping[rows] = np.maximum(damping[rows] * np.where(better, eased, rise[rows]), _LEAST_DAMPING)
+        damping[rows] = np.maximum(
+            damping[rows] * np.where(better, eased, rise[rows]), _LEAST_DAMPING
+        )
         rise[rows] = np.where(better, 4.0, 2 * rise[rows])
         if iteration > _SCORING_ITERATIONS and iteration % (2 * _LAP):
             slow = better & (gain < 0.1)

@@ -32,7 +32,9 @@ class Optimum(NamedTuple):
     failed: int
 
 
-def _scattered(problem: Problem, centre: np.ndarray, num: int, rng: np.random.Generator) -> np.ndarray:
+def _scattered(
+    problem: Problem, centre: np.ndarray, num: int, rng: np.random.Generator
+) -> np.ndarray:
     """Points around `centre`: near it, far from it, and rescaled to the size of the counts."""
     low, high, _ = problem.box
     shape = num, len(centre)
@@ -168,7 +170,9 @@ def _race(
         return problem.minimise(x, race=True, tick=bar.update)
 
 
-def search(problem: Problem, starts: int, seed: int, progress: bool | None) -> tuple[Problem, Optimum]:
+def search(
+    problem: Problem, starts: int, seed: int, progress: bool | None
+) -> tuple[Problem, Optimum]:
     """The optimum, and `problem` with a discretisation that serves it."""
     centres = _centres(problem, starts, seed)
     if len(centres) > 1:
@@ -201,4 +205,6 @@ def search(problem: Problem, starts: int, seed: int, progress: bool | None) -> t
 
     failed = int(np.isinf(ends.value).sum())
     point, value = _onto_bounds(problem, best.x[0])
-    return problem, Optimum(point, value, bool(best.converged[0]), len(ends.x), int(agreeing.sum()), failed)
+    return problem, Optimum(
+        point, value, bool(best.converged[0]), len(ends.x), int(agreeing.sum()), failed
+    )

@@ -94,7 +94,9 @@ def held_parameters(fit: "Fit") -> dict[str, Any]:
         for path, value in parameters(fit._given).items()
         if not np.ndim(value) and path.removeprefix(inner) not in free and path != "replicate"
     }
-    given = {p: v for p, v in fit._settings.fixed.items() if p.startswith("initial.") and v is not None}
+    given = {
+        p: v for p, v in fit._settings.fixed.items() if p.startswith("initial.") and v is not None
+    }
     return held | given | fit._held_by_treatment()
 
 
@@ -123,7 +125,9 @@ def _wrapped(text: str) -> list[str]:
     return textwrap.wrap(text, _WIDTH, initial_indent="  ", subsequent_indent="    ")
 
 
-def summarise(fit: "Fit", limits: np.ndarray, method: str, level: float, reword: Callable[[str], str] = str) -> str:
+def summarise(
+    fit: "Fit", limits: np.ndarray, method: str, level: float, reword: Callable[[str], str] = str
+) -> str:
     """The report, with `limits` for what is not an initial state, and remarks through `reword`."""
     estimate = fit._estimate
     lines = [

@@ -27,4 +27,6 @@ def write_tables(fit: "Fit", intervals: xr.Dataset, folder: Path) -> None:
     write_table(estimates.rename_axis("parameter").reset_index(), folder / "estimates.csv")
     if fit.method != "particle":
         rows = fit.predict()[["observed", "predicted", "residual"]].to_dataframe().reset_index()
-        write_table(rows.dropna(subset=["observed", "predicted"], how="all"), folder / "predictions.csv")
+        write_table(
+            rows.dropna(subset=["observed", "predicted"], how="all"), folder / "predictions.csv"
+        )

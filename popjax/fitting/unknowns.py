@@ -67,11 +67,15 @@ class Unknowns:
 
     @property
     def low(self) -> np.ndarray:
-        return np.array([-np.inf if u.bounds.low is None else u.bounds.low for u in self.each], float)
+        return np.array(
+            [-np.inf if u.bounds.low is None else u.bounds.low for u in self.each], float
+        )
 
     @property
     def high(self) -> np.ndarray:
-        return np.array([np.inf if u.bounds.high is None else u.bounds.high for u in self.each], float)
+        return np.array(
+            [np.inf if u.bounds.high is None else u.bounds.high for u in self.each], float
+        )
 
     @property
     def typical(self) -> np.ndarray:
@@ -158,7 +162,7 @@ _NO_TREATMENTS = (
 
 
 class Roles(NamedTuple):
-    """The paths to estimate, those of them that differ by treatment, and those held by treatment."""
+    """The paths to estimate, those of them that differ by treatment, and those held in each."""
 
     free: list[str]
     separate: list[str]
@@ -213,7 +217,9 @@ def first_counts(observations: Observations, handles: Handles, runs: Runs) -> np
 def abundance_ratio(observations: Observations, handles: Handles) -> float:
     """How many times larger the counts are than the model's own initial values."""
     counts = np.concatenate([series.counts for series in observations.replicates])
-    counted = [v for n, v in zip(handles.names, handles.defaults, strict=True) if n in observations.names]
+    counted = [
+        v for n, v in zip(handles.names, handles.defaults, strict=True) if n in observations.names
+    ]
     own = np.abs(counted or handles.defaults or [1.0]).mean()
     return float(np.nanmean(counts) / own) if own > 0 and np.nanmean(counts) > 0 else 1.0
 

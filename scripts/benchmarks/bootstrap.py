@@ -69,7 +69,9 @@ def main():
     fit = pj.fit(pj.models.LPA(), pj.example_census(), method="least-squares")
     report("the first fit, with compiling, s", time.perf_counter() - began)
     if (factor := scale()) > 1:
-        return report_growth("bootstrap", lambda n: fit.bootstrap(n * REFITS, progress=False), factor)
+        return report_growth(
+            "bootstrap", lambda n: fit.bootstrap(n * REFITS, progress=False), factor
+        )
 
     ours, refits = timed(lambda: fit.bootstrap(REFITS, progress=False))
     x, before = fit._estimate.x, np.ascontiguousarray(fit._problem.runs.first[:, 0].T)

@@ -115,7 +115,9 @@ def test_other_scales_give_densities_of_the_counts(as_table, ricker_series, scal
 
 
 def test_parameters_by_treatment(as_table, ricker_series):
-    series = np.concatenate([ricker_series(r=3, replicates=2), ricker_series(7, seed=1, replicates=2)])
+    series = np.concatenate(
+        [ricker_series(r=3, replicates=2), ricker_series(7, seed=1, replicates=2)]
+    )
     table = as_table(series, treatments=["cold", "cold", "warm", "warm"])
     warm = np.repeat([0, 1], 40)
     before, growth = series[:, :-1].ravel(), np.diff(np.log(series)).ravel()

@@ -45,12 +45,23 @@ def test_format_1_still_loads(ricker_fit):
     assert loaded.predict()["r_squared"] == pytest.approx(ricker_fit.predict()["r_squared"])
 
 
-@pytest.mark.parametrize("name", ["LPA", "Leslie", "Logistic", "PulsedLPA", "ContinuousLPA"])
-def test_built_in_models_survive_saving(name):
-    model = pj.models.Leslie([0, 2.0], [0.5]) if name == "Leslie" else getattr(pj.models, name)()
+BUILT_IN = {
+    "map": lambda: pj.models.Leslie([0, 2.0], [0.5]),
+    "noisy": lambda: pj.Noisy(pj.models.LPA(), {"L": 0.1}),
+    "flow": lambda: pj.models.Logistic(),
+    "pulsed": lambda: pj.models.PulsedLPA(deaths="continuous"),
+    "age": lambda: pj.models.ContinuousLPA(),
+    "dispersal": lambda: pj.Dispersal(pj.models.Ricker(), pj.kernels.Gaussian(0.1)),
+    "physiological": lambda: pj.models.Medfly(),
+}
+
+
+@pytest.mark.parametrize("family", BUILT_IN)
+def test_built_in_models_survive_saving(family):
+    model = BUILT_IN[family]()
     record = json.loads(json.dumps(_encode(model), allow_nan=False))
     again = _decode(record)
-    assert type(again) is type(model)
+    assert repr(again) == repr(model)
     assert json.loads(json.dumps(_encode(again))) == record
 
 
@@ -96,7 +107,9 @@ def test_labels_stay_text(as_table, ricker_series, tmp_path):
 
 def test_pictures_show_the_numbers(ricker_fit):
     predicted = ricker_fit.predict()
-    np.testing.assert_array_equal(pj.plot(ricker_fit)[1].lines[1].get_ydata(), predicted["predicted"][1, :, 0])
+    np.testing.assert_array_equal(
+        pj.plot(ricker_fit)[1].lines[1].get_ydata(), predicted["predicted"][1, :, 0]
+    )
     assert len(pj.plot(ricker_fit, "residuals")[0].lines[1].get_ydata()) == 60
     assert [axis.get_xlabel() for axis in pj.plot(ricker_fit, "profiles")] == ["r", "c"]
     forecast = ricker_fit.forecast(4, num=100)
@@ -106,7 +119,9 @@ def test_pictures_show_the_numbers(ricker_fit):
 
 
 def test_the_command_reports_and_writes(as_table, ricker_series, ricker_fit, tmp_path, capsys):
-    as_table(ricker_series()).rename(columns={"N": "Käfer"}).to_csv(tmp_path / "counts.csv", index=False)
+    as_table(ricker_series()).rename(columns={"N": "Käfer"}).to_csv(
+        tmp_path / "counts.csv", index=False
+    )
     arguments = ["fit", "Ricker", str(tmp_path / "counts.csv"), "--out", str(tmp_path / "out")]
     with pytest.raises(SystemExit, match="0"):
         main([*arguments, "--columns", "N=Käfer", "--forecast", "2", "--cross-validate"])
@@ -124,7 +139,9 @@ def test_the_command_reports_and_writes(as_table, ricker_series, ricker_fit, tmp
     assert "Use --scale log" in capsys.readouterr().err
 
 
-def test_json_of_a_users_model_and_its_saved_fit(as_table, ricker_series, ricker_fit, tmp_path, capsys):
+def test_json_of_a_users_model_and_its_saved_fit(
+    as_table, ricker_series, ricker_fit, tmp_path, capsys
+):
     as_table(ricker_series()).to_csv(tmp_path / "counts.csv", index=False)
     (tmp_path / "own.py").write_text(OWN_MODEL)
     files = [f"{tmp_path / 'own.py'}:Own", str(tmp_path / "counts.csv")]
@@ -155,4 +172,6 @@ def test_options_and_messages_of_the_command():
         "c": {"hot": 1, "cold": 0.5},
     }
     message = "Use scale='sqrt', hold it with fixed=, or read_census(treatment=...); not 'time=3'."
-    assert in_flags(message) == "Use --scale sqrt, hold it with --fixed, or --treatment; not 'time=3'."
+    assert (
+        in_flags(message) == "Use --scale sqrt, hold it with --fixed, or --treatment; not 'time=3'."
+    )

@@ -32,7 +32,9 @@ def test_count_likelihoods_agree_with_scipy(as_table, errors):
     fit = pj.fit(Ricker(), as_table(counts), "trajectory", errors=errors)
     x = np.array(list(fit.estimates.values()))
     assert fit.log_likelihood == pytest.approx(density(x), abs=1e-8)
-    assert -optimize.minimize(lambda u: -density(x * np.exp(u)), 0 * x).fun < fit.log_likelihood + 1e-6
+    assert (
+        -optimize.minimize(lambda u: -density(x * np.exp(u)), 0 * x).fun < fit.log_likelihood + 1e-6
+    )
     assert fit.model.r == pytest.approx(1.6, rel=0.1)
     spread = fit.bootstrap(300)["estimate"].std("draw").values[:2]
     assert spread == pytest.approx(list(fit.standard_errors.values())[:2], rel=0.2)
@@ -95,6 +97,7 @@ def test_an_uncounted_stage_is_estimated(as_table):
     assert fit.estimates == pytest.approx({"r": 6, "c": 0.01, **starts}, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("initial", "extra", "counts"),
     [
@@ -144,7 +147,7 @@ def seasonal_table(as_table, a=0.8):
     return table.drop(index=[15, 16])  # the second replicate begins late
 
 
-@pytest.mark.parametrize("method", ["one-step", "trajectory"])
+@pytest.mark.parametrize("method", ["one-step", pytest.param("trajectory", marks=pytest.mark.slow)])
 def test_times_between_steps_in_another_unit(as_table, method):
     fit = pj.fit(Seasonal(), seasonal_table(as_table), method)
     assert (fit.model.r, fit.model.a) == pytest.approx((0.1, 0.8), rel=1e-5)
@@ -157,6 +160,7 @@ def test_a_failed_status_is_never_an_estimate(as_table):
         pj.fit(Seasonal(a=-1), seasonal_table(as_table), "one-step", starts=1)
 
 
+@pytest.mark.slow
 def test_a_flow_at_irregular_times_agrees_with_its_closed_form(as_table):
     rng = np.random.default_rng(0)
     times = np.append(0, np.sort(rng.uniform(0, 60, 24))).round(2)
@@ -184,7 +188,9 @@ def test_an_age_structured_model_is_recovered(as_table):
 @pytest.mark.slow
 def test_the_particle_filter_through_fit(as_table, ricker_series, tmp_path):
     table = as_table(ricker_series() * np.random.default_rng(5).lognormal(0, 0.1, (3, 21)))
-    fit = pj.fit(Ricker(c=0.01), table, "particle", fixed={"observation": 0.1}, free="r", particles=300)
+    fit = pj.fit(
+        Ricker(c=0.01), table, "particle", fixed={"observation": 0.1}, free="r", particles=300
+    )
     assert list(fit.estimates) == ["r", "environmental"]
     assert abs(fit.estimates["r"] - 5) < 3 * fit.standard_errors["r"] < 1
     assert abs(fit.model.environmental - 0.2) < 0.08

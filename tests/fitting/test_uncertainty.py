@@ -18,7 +18,9 @@ def test_profiles_agree_with_the_closed_form(ricker_fit, line):
     reach = np.sqrt(58 * np.expm1(t**2 / 58)) * np.array([-1, 1])
     profile = ricker_fit.profile(level=0.9)
     limits = np.transpose([profile["lower"], profile["upper"]])
-    np.testing.assert_allclose(limits[0], np.exp(line.intercept + reach * line.intercept_stderr), 3e-4)
+    np.testing.assert_allclose(
+        limits[0], np.exp(line.intercept + reach * line.intercept_stderr), 3e-4
+    )
     np.testing.assert_allclose(limits[1], -line.slope + reach * line.stderr, 3e-4)
     c = profile.sel(parameter="c")
     f_ratio = ((c["value"] + line.slope) / line.stderr) ** 2
@@ -37,9 +39,11 @@ def test_the_bootstrap_has_the_sampling_distribution(ricker_fit, line):
 def test_intervals_cover_the_truth(as_table, ricker_series):
     held = []
     for seed in range(40):
-        fit = pj.fit(pj.models.Ricker(5, 0.01), as_table(ricker_series(seed=seed)), "one-step", starts=1)
+        fit = pj.fit(
+            pj.models.Ricker(5, 0.01), as_table(ricker_series(seed=seed)), "one-step", starts=1
+        )
         limits = fit.intervals("wald", level=0.8)
-        held.append((limits["lower"].values < [5, 0.01]) & ([5, 0.01] < limits["upper"].values))
+        held.append((limits["lower"].values < [5, 0.01]) & (limits["upper"].values > [5, 0.01]))
     assert 0.65 < np.mean(held) < 0.95
 
 
@@ -73,7 +77,9 @@ def test_forecast_bands_agree_with_a_plain_simulation(ricker_fit, ricker_series,
     rng, num = np.random.default_rng(0), 100_000
     mean = np.array([line.intercept, -line.slope])
     units = np.array([ricker_fit.model.r, 1])
-    log_r, c = rng.multivariate_normal(mean, ricker_fit.covariance.values / np.outer(units, units), num).T
+    log_r, c = rng.multivariate_normal(
+        mean, ricker_fit.covariance.values / np.outer(units, units), num
+    ).T
     sigma, n = np.sqrt(ricker_fit.error_covariance.item() * 60 / 58), ricker_series()[1, -1]
     for _ in range(3):
         n = n * np.exp(log_r - c * n + rng.normal(0, sigma, num))
@@ -131,4 +137,10 @@ def test_models_are_ranked_on_the_same_counts(as_table, ricker_series, ricker_fi
     assert len(pj.plot(stored, "predictions")[0].lines) == 3
     with pytest.raises(pj.PopjaxError, match="different counts"):
         unlike = {"a": {"model": ricker, "method": "one-step"}, "b": ricker}
-        pj.compare_fits(unlike, as_table(ricker_series(r=1.5, noise=0.01)), starts=1, free="r", fixed={"c": 0.01})
+        pj.compare_fits(
+            unlike,
+            as_table(ricker_series(r=1.5, noise=0.01)),
+            starts=1,
+            free="r",
+            fixed={"c": 0.01},
+        )

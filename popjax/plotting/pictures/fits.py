@@ -115,7 +115,9 @@ def predictions(result: Any, ax: Any = None, *, replicates: _Names = None) -> An
     axes = []
     for axis, own in _grid(data, ax, replicates):
         _counts(axis, own, joined=one_step)
-        _trajectory(axis, own, VERMILION, "predicted from the census before" if one_step else "fitted")
+        _trajectory(
+            axis, own, VERMILION, "predicted from the census before" if one_step else "fitted"
+        )
         axes.append(axis)
     return _legend(axes, ax)
 
@@ -148,7 +150,9 @@ def residuals(result: Any, ax: Any = None) -> Any:
 
 
 def profiles(result: Any, ax: Any = None, *, parameters: _Names = None) -> Any:
-    data = result.profile(parameters) if _is_fit(result) else _select(result, "parameter", parameters)
+    data = (
+        result.profile(parameters) if _is_fit(result) else _select(result, "parameter", parameters)
+    )
     count = data.sizes["parameter"]
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
