@@ -24,7 +24,7 @@ from popjax.core.stepping import as_duration
 from popjax.families.age import distribution, solver
 from popjax.families.age.compartments import FEWEST_STEPS_IN_A_STAGE
 from popjax.families.age.demography import demography
-from popjax.families.age.grid import Grid, Needs, needs, on_host, sized, structure
+from popjax.families.age.grid import AgeGrid, Needs, needs, on_host, sized, structure
 from popjax.families.age.probe import Probe
 from popjax.families.age.rates import Totals, stages_of
 from popjax.families.age.steady import AgeSteady
@@ -55,7 +55,7 @@ class AgeStructured(Model):
     max_age: float | None = option(None, kw_only=True, repr=False)
     density: Callable[[Array], Any] | None = option(None, kw_only=True, repr=False)
     fast_path: bool = option(True, kw_only=True, repr=False)
-    _grid: Grid = option(None, init=False, repr=False)
+    _grid: AgeGrid = option(None, init=False, repr=False)
 
     _continuous: ClassVar[bool] = True
     _initial_bounds: ClassVar[ParamInfo] = ParamInfo(low=0)

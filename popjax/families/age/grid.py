@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from popjax.core.errors import PopjaxError
+from popjax.core.fields import option
 from popjax.core.precision import precision
 from popjax.families.age.probe import Probe
 from popjax.families.age.rates import stages_of
@@ -30,23 +32,22 @@ _MOST_STEPS_FOR_WHOLE_UNITS = 4096
 _HEADROOM = 1.5
 
 
-@dataclasses.dataclass(frozen=True)
-class Grid:
+class AgeGrid(eqx.Module):
     """What is fixed about a model while its parameters vary."""
 
     #: The names of the stage totals, and then of the weighted totals.
-    totals: tuple[str, ...]
+    totals: tuple[str, ...] = option()
     #: The totals that some rate reads.
-    feedback: tuple[str, ...]
+    feedback: tuple[str, ...] = option()
     #: For each stage, whether its cohorts are followed one by one.
-    by_age: tuple[bool, ...]
-    from_density: bool
+    by_age: tuple[bool, ...] = option()
+    from_density: bool = option()
     #: Whether the step was chosen here, and so may be changed.
-    own_step: bool
+    own_step: bool = option()
     #: The greatest length of each stage but the last.
-    room: tuple[float, ...] = ()
+    room: tuple[float, ...] = option(())
     #: The age beyond which rates no longer change.
-    oldest: float = 0.0
+    oldest: float = option(0.0)
 
     def cohorts(self, stage: int, dt: float) -> int:
         """How many cohorts hold a stage."""
@@ -69,7 +70,7 @@ def on_host() -> Iterator[None]:
         yield
 
 
-def structure(model: "AgeStructured") -> Grid:
+def structure(model: "AgeStructured") -> AgeGrid:
     """The part of the grid that follows from the model's code, whatever its parameters."""
     owner, stages = type(model).__name__, stages_of(model)
     ages = jax.ShapeDtypeStruct((2,), jnp.result_type(float))
@@ -114,7 +115,7 @@ def structure(model: "AgeStructured") -> Grid:
             )
     jaxpr = traced.jaxpr
     read = {id(x) for x in (*jaxpr.outvars, *(x for eqn in jaxpr.eqns for x in eqn.invars))}
-    return Grid(
+    return AgeGrid(
         totals=names,
         feedback=tuple(name for name, x in zip(names, jaxpr.invars, strict=False) if id(x) in read),
         by_age=tuple(
@@ -176,7 +177,7 @@ def _oldest(probe: Probe, shown: float) -> float:
     return _round_above(max(ages))
 
 
-def sized(grid: Grid, dt: float | None, cases: list[Needs]) -> tuple[Grid, float]:
+def sized(grid: AgeGrid, dt: float | None, cases: list[Needs]) -> tuple[AgeGrid, float]:
     """`grid` and `dt`, enlarged and halved as far as it takes to serve all `cases`."""
     step = dt or cases[0].step
     finest = min(step / _MOST_REFINEMENT, cases[0].step)
