@@ -16,8 +16,8 @@ def hopf_condition(model):
     right = -model.c_pa / eggs * jnp.sin(phi * (model.a_A - model.a_P))
     adults = phi * (jnp.cos(phi * model.a_A) - 1) / (eggs * (left - right))
     return {
-        "φ cos 28φ": left,
-        "−r sin 14φ": right,
+        "left": left,
+        "right": right,
         "A0": jnp.where((left < right) & (adults < 2000), adults, jnp.nan),
         "status": jnp.int8(0),
     }

@@ -15,7 +15,7 @@ BETA, C_EA, C_PA, V_L, A_L, A_P, A_A = 40.0, 0.0025, 0.0015, 0.022, 4.0, 14.0, 2
 DAYS, WATCHED = 3000, 200
 DEATH_RATES = np.linspace(0.02, 0.6, 2048)
 # The loosest power of ten at which JiTCDDE's extremes are right to 1e-3.
-FAIR_TOLERANCE, REFERENCE_TOLERANCE = 1e-5, 1e-9
+FAIR_TOLERANCE, REFERENCE_TOLERANCE = 1e-6, 1e-9
 
 GRID_C_PA, GRID_SIDE = 0.00029, 256
 SAMPLE = 61  # a baseline runs one cell in this many, and its time is scaled up
