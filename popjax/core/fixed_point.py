@@ -62,7 +62,7 @@ class StateSteady(Steady):
             size = leaves[index].size
             leaves[index] = x[used : used + size].reshape(leaves[index].shape)
             used += size
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     def start(self) -> Unknowns:
         return self.unknowns(start(self.model))
@@ -88,6 +88,15 @@ class StateSteady(Steady):
             [np.full(x.size, all(x is not y for y in observed)) for x, flag in leaves if flag]
         )
 
+    def may_be_negative(self) -> Bool[Array, " n"]:
+        """An abundance does not arise from nothing, and cannot fall below zero."""
+        hidden, scales = super().may_be_negative(), self.scales()
+        if not np.any(self.any_sign()):
+            return hidden
+        trials = jnp.vstack([scales * (1 - np.eye(scales.size)), 0 * scales])
+        residuals = jax.vmap(self.residual)(trials)
+        return hidden & ((residuals.diagonal() < 0) | (residuals[-1] != 0))
+
     def accepts(self, x: Unknowns) -> Bool[Array, ""]:
         if not np.any(self.any_sign()):
             return jnp.bool_(True)
@@ -95,7 +104,8 @@ class StateSteady(Steady):
         floor = jnp.finfo(real()).eps ** 0.75
         now, first = self.observables(x), self.observables(self.scales())
         alive = [(now[name] > floor * jnp.abs(first[name])).all() for name in now]
-        return (x > floor * self.scales()).all() | jnp.array(alive).all()
+        possible = ((x > -floor * self.scales()) | self.may_be_negative()).all()
+        return (x > floor * self.scales()).all() | (jnp.array(alive).all() & possible)
 
     def observables(self, x: Unknowns) -> dict[str, Array]:
         return observe(self.model, self.state(x))

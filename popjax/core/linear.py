@@ -84,7 +84,7 @@ def _of_two(rows: list[list[Array]]) -> _Parts:
     half_gap = (a - d) / 2
     discriminant = half_gap**2 + b * c
     root = jnp.sqrt(jnp.abs(discriminant))
-    # As corrections to the diagonal, so that a small eigenvalue beside a large one keeps its digits.
+    # As corrections to the diagonal, so a small eigenvalue beside a large one keeps its digits.
     far = half_gap + jnp.where(half_gap < 0, -root, root)
     shift = b * c / jnp.where(far == 0, 1, far)
     paired = discriminant < 0
@@ -120,7 +120,7 @@ def _of_three(rows: list[list[Array]]) -> _Parts:
     leak = jnp.abs(reflected[1][0]) + jnp.abs(reflected[2][0])
     split = leak < jnp.finfo(leak.dtype).eps ** 0.6
     centre = mean - isolated / 2
-    factor = [[centre, 1], [-p - 0.75 * isolated**2, centre]]
+    factor: list[list[Any]] = [[centre, 1], [-p - 0.75 * isolated**2, centre]]
     real, imaginary = _of_two(
         [[jnp.where(split, reflected[i + 1][j + 1], factor[i][j]) for j in (0, 1)] for i in (0, 1)]
     )

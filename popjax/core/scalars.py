@@ -38,7 +38,9 @@ def in_scalars(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), map(_whole, outputs))
 
 
-def while_in_scalars(condition: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
+def while_in_scalars(
+    condition: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any
+) -> Any:
     """`lax.while_loop`, with the tiny arrays of `body` and `carry` taken apart."""
     leaves, structure = jax.tree.flatten(carry)
 
@@ -47,9 +49,8 @@ def while_in_scalars(condition: Callable[[Any], Any], body: Callable[[Any], Any]
 
     def together(parts: list[Any]) -> Any:
         pairs = zip(parts, leaves, strict=True)
-        return structure.unflatten(
-            jnp.stack(part).reshape(x.shape) if _tiny(x.shape) else part for part, x in pairs
-        )
+        whole = [jnp.stack(part).reshape(x.shape) if _tiny(x.shape) else part for part, x in pairs]
+        return jax.tree.unflatten(structure, whole)
 
     parts = jax.lax.while_loop(
         lambda parts: in_scalars(lambda parts: condition(together(parts)), parts),
@@ -92,7 +93,7 @@ def _evaluate(closed: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
 
     def read(variable: Any) -> Any:
         if isinstance(variable, Literal):
-            return np.asarray(variable.val, variable.aval.dtype)
+            return np.asarray(variable.val, variable.aval.dtype)  # type: ignore[attr-defined]
         return values[variable]
 
     for equation in jaxpr.eqns:
@@ -140,7 +141,8 @@ def _rearranged(name: str, inputs: list[Any], params: Any, result: Any) -> list[
     if name == "slice":
         strides = params["strides"] or [1] * result.ndim
         slices = map(slice, params["start_indices"], params["limit_indices"], strides)
-        return [_apart(inputs[0])[(*slices, ...)]]
+        index: Any = *slices, ...
+        return [_apart(inputs[0])[index]]
     if name == "broadcast_in_dim":
         numbers, axes = _apart(inputs[0]), params["broadcast_dimensions"]
         new = [axis for axis in range(result.ndim) if axis not in axes]

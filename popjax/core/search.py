@@ -40,7 +40,7 @@ class Found(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    index: Array  # of the guess
+    tried: Array  # how many guesses
     best: Unknowns
     rank: Array
     candidate: Unknowns
@@ -53,7 +53,7 @@ class _Iterate(NamedTuple):
     radius: Array
     length: Array  # of the full Newton step: NaN if the model gave none, inf if it was singular
     sign: Array
-    count: Array
+    taken: Array
     endless: Array
 
 
@@ -96,12 +96,12 @@ def search(
 
     def unfinished(at: _Progress) -> Array:
         extra = jnp.where(at.rank == _THRESHOLD, len(beyond) * choosy, 0)
-        return (at.index < count + extra) & (at.rank < _ROOT)
+        return (at.tried < count + extra) & (at.rank < _ROOT)
 
     def attempt(at: _Progress) -> _Progress:
-        logs = jnp.where(at.index < count, logged[at.index % count], logged[0] & (at.best > 0))
+        logs = jnp.where(at.tried < count, logged[at.tried % count], logged[0] & (at.best > 0))
         guess = jnp.where(
-            at.index < count, guesses[at.index % count], at.best * beyond[at.index - count]
+            at.tried < count, guesses[at.tried % count], at.best * beyond[at.tried - count]
         )
         # A root counts only if Newton's method returns to it from beside it. That rules out a
         # line of roots, and a residual that is zero only by rounding.
@@ -112,19 +112,23 @@ def search(
         end = _newton(problem, guess, logs, held, scales, unfinished(at))
 
         converged = end.length < probe / 4
-        isolated = converged & (jnp.abs(end.x - at.candidate) <= probe / 8 * size).all()
-        vanishing = (logs & (at.candidate < probe * scales)).any()
+        # Outside logarithms zero can be a double root, to which the return is slow.
+        quick = end.length < jnp.where(logs.all(), probe / 4, probe / 16)
+        isolated = quick & (jnp.abs(end.x - at.candidate) <= probe / 8 * size).all()
+        vanishing = (jnp.abs(at.candidate) < probe * scales).any()
         verdict = jnp.where(end.sign * (-1) ** n > 0, _ROOT, _THRESHOLD)
         verdict = jnp.where(isolated, verdict, jnp.where(vanishing, _DEAD_END, _DEGENERATE))
         lost_in_rounding = ~converged & (end.length < 30 * probe)
         failure = jnp.where(lost_in_rounding, _DEGENERATE, _DEAD_END)
-        finding = jnp.where(at.probing, verdict, jnp.where(jnp.isnan(end.length), _NOTHING, failure))
+        finding = jnp.where(
+            at.probing, verdict, jnp.where(jnp.isnan(end.length), _NOTHING, failure)
+        )
 
         probing = converged & ~at.probing & (problem.accepts(end.x) if choosy else True)
         better = ~probing & (finding > at.rank)
         best = jnp.where(better, at.candidate, at.best)
         rank = jnp.where(better, finding, at.rank).astype(jnp.int32)
-        return _Progress(at.index + ~probing, best, rank, end.x, probing)
+        return _Progress(at.tried + ~probing, best, rank, end.x, probing)
 
     first = _Progress(jnp.int32(0), guesses[0], jnp.int32(_NOTHING), guesses[0], jnp.bool_(False))
     end = jax.lax.while_loop(unfinished, attempt, first)
@@ -160,7 +164,7 @@ def _newton(
 
     def unfinished(at: _Iterate) -> Array:
         stalled = (at.radius < _SHORTEST_STEP) & ~(at.length < _SHORTEST_STEP)
-        hopeless = stalled | (at.endless > _MOST_ENDLESS_STEPS) | (at.count >= _MOST_STEPS)
+        hopeless = stalled | (at.endless > _MOST_ENDLESS_STEPS) | (at.taken >= _MOST_STEPS)
         return wanted & ~hopeless & ~(at.length < _probe_length() / 4)
 
     def advance(at: _Iterate) -> _Iterate:
@@ -188,7 +192,7 @@ def _newton(
             radius,
             jnp.where(usable, length, jnp.inf + 0 * residual.sum()),
             sign,
-            at.count + 1,
+            at.taken + 1,
             at.endless + (length > _ENDLESS_STEP),
         )
 

@@ -84,6 +84,10 @@ class Steady(eqx.Module):
         """Which unknowns may be zero or negative at a positive equilibrium; concrete."""
         return False
 
+    def may_be_negative(self) -> Bool[Array, " n"]:
+        """Those of `any_sign` that are not abundances in disguise; it may be traced."""
+        return jnp.broadcast_to(self.any_sign(), self.start().shape)
+
     def guesses(self) -> Float[Array, "guesses n"]:
         """Where to look for the positive equilibrium, best first.
 
@@ -99,7 +103,7 @@ class Steady(eqx.Module):
         """
         start = self.start()
         alone = np.eye(start.size)[:_MOST_SPECIES_LEFT_OUT_IN_TURN]
-        return np.unique(np.vstack([1 - alone, alone, 0 * alone]), axis=0)[::-1] * start
+        return start * np.unique(np.vstack([1 - alone, alone, 0 * alone]), axis=0)[::-1]
 
     def scales(self) -> Unknowns:
         """A positive magnitude for each unknown, used where the unknown itself is near zero."""

@@ -133,7 +133,7 @@ def test_hysteresis_at_any_scale(size):
     result = pj.continuation(Curved("budworm", size=size), "p", (0.1, 1))
     n = np.sort(np.roots([2, -10, 0, 10]))[:0:-1]
     assert_bifurcations(result, [("fold", p) for p in 2 * n**3 / (1 + n**2) ** 2], tolerance=1e-10)
-    between = (result.N > size * n[1] * (1 - 1e-6)) & (result.N < size * n[0] * (1 + 1e-6))
+    between = (size * n[1] * (1 - 1e-6) < result.N) & (size * n[0] * (1 + 1e-6) > result.N)
     np.testing.assert_array_equal(result.stable, ~between)
 
 
@@ -277,7 +277,9 @@ def test_the_gradient_of_a_bifurcation_point(float64):
         )
         assert getattr(slopes, name) == pytest.approx((high - low) / (2 * step), rel=1e-6)
     moved = pj.continuation(DENNIS.replace(b=20.0), "mu_a", (0.001, 1), max_period=1)
-    assert at(DENNIS.replace(b=20.0))[0] == pytest.approx(moved.bifurcation_value.values[-1], abs=1e-9)
+    assert at(DENNIS.replace(b=20.0))[0] == pytest.approx(
+        moved.bifurcation_value.values[-1], abs=1e-9
+    )
 
 
 @pytest.mark.slow

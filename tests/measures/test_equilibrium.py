@@ -169,6 +169,30 @@ def test_derived_observables_and_counters(model):
     np.testing.assert_allclose(result.N[2:], np.log(result.r[2:]), rtol=1e-12)
 
 
+class UnseenPredator(pj.Flow):
+    K: float = 2.0
+
+    def initial_state(self):
+        return {"x": 1.0, "y": 1.0}
+
+    def rates(self, state, t):
+        x, y = state["x"], state["y"]
+        return {"x": x * (1 - x / self.K - y), "y": (x - 1) * y}
+
+    def observe(self, state):
+        return {"N": state["x"]}
+
+
+@pytest.mark.slow
+def test_an_abundance_that_is_not_observed_is_never_negative():
+    K = np.array([0.3, 0.9, 2.0])
+    result = pj.sweep(UnseenPredator(), {"K": K}, pj.Equilibrium())
+    np.testing.assert_allclose(result.N.fillna(result.K), np.minimum(K, 1), rtol=1e-10)
+    branches = pj.continuation(UnseenPredator(), "K", (0.3, 2))
+    assert (branches.N <= branches.K + 1e-9).all()
+    np.testing.assert_allclose(branches.bifurcation_value, [1], atol=1e-9)
+
+
 class Forced(pj.Map):
     """Every kind of forcing here leaves N = 1 in place."""
 

@@ -124,7 +124,7 @@ class Curve:
         lengths = np.maximum(np.linalg.norm(chords, axis=1), 1e-100)
         shares = -(offsets[:-1] * chords).sum(axis=1) / lengths**2
         gaps = np.linalg.norm(offsets[:-1] + shares[:, None] * chords, axis=1)
-        for i in np.flatnonzero((np.abs(shares - 0.5) < 0.55) & (gaps < 0.1 * lengths)):
+        for i in np.flatnonzero((np.abs(shares - 0.5) < 0.55) & (gaps < 0.1 * lengths)).tolist():
             near = self.between(points[i], points[i + 1], shares[i])
             if near is not None:
                 offset, along = (near.y - y) / weights, self.direction(near, weights)

@@ -37,7 +37,9 @@ def as_span(path: str, span: Any) -> tuple[float, float]:
     return float(values[0]), float(values[-1])
 
 
-def checked_equations(model: Any, spans: Mapping[str, tuple[float, float]], initial: Any) -> Equations:
+def checked_equations(
+    model: Any, spans: Mapping[str, tuple[float, float]], initial: Any
+) -> Equations:
     """The equations of a valid model, whose discretisation serves all of `spans`."""
     model = checked_model(model, initial)
     with precision():

@@ -222,5 +222,7 @@ def is_admissible(equations: Equations, curve: Curve, x: np.ndarray, values: np.
         return False
     if not negative.any():
         return True
+    if (negative & ~equations.may_be_negative(values)).any():
+        return False
     observed = equations.inspect(x, values, 1).observed
     return all((value >= 0).all() for value in observed.values())

@@ -71,7 +71,9 @@ def diagram_of(model: Any, parameter: Any, span: Any, initial: Any, settings: An
         )
     for number, branch in enumerate(diagram.branches):
         values = [station.point.y[-1] for station in branch.stations]
-        where = f"Branch {number}, which spans {parameter} = {min(values):.6g} to {max(values):.6g},"
+        where = (
+            f"Branch {number}, which spans {parameter} = {min(values):.6g} to {max(values):.6g},"
+        )
         if branch.cut_short:
             warn(f"{where} ends because {branch.cut_short}. Bifurcations beyond it are missing.")
         if failure := max(station.look.status for station in branch.stations):

@@ -5,7 +5,7 @@ equilibrium followed by some extras.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +23,10 @@ ProblemAt = Callable[[Array], Steady]
 class Frame(NamedTuple):
     """Numbers that scale the equations of one bifurcation, fixed where it was first found."""
 
-    floors: Array  # of the equilibrium's unknowns
-    held: Array  # 1 for each of them that stays at zero
-    rows: Array  # the size of each entry of the residual
-    across: Array  # a change of the parameters that passes through the bifurcation
+    floors: Any  # of the equilibrium's unknowns
+    held: Any  # 1 for each of them that stays at zero
+    rows: Any  # the size of each entry of the residual
+    across: Any  # a change of the parameters that passes through the bifurcation
 
 
 def singular(at: ProblemAt, x: Array, extras: Array, values: Array, frame: Frame) -> Array:

@@ -54,8 +54,8 @@ def locate_crossing(curve: Curve, a: Point, b: Point) -> Crossing | None:
         if len(nodes) < len(_NODES):
             return None
         tests = _determinants(curve, a, b, nodes)
-        cubic = np.polynomial.Polynomial.fit(_NODES, tests, 3)
-        offset = min(cubic.roots(), key=abs, default=np.inf).real
+        roots = np.append(np.roots(np.polyfit(_NODES, tests, 3)), np.inf)
+        offset = float(roots[np.abs(roots).argmin()].real)
         share += spacing * offset
         if not -0.5 < share < 1.5:
             return None
@@ -69,7 +69,9 @@ def locate_crossing(curve: Curve, a: Point, b: Point) -> Crossing | None:
     plane = np.linalg.svd(point.jacobian * weights / _rows(curve, a, b))[2][-2:]
     along = plane @ curve.direction(point)
     sideways = (along[1] * plane[0] - along[0] * plane[1]) * weights
-    return Crossing(point, nodes[:1] * bool(shares[0] > 0), nodes[3:] * bool(shares[3] < 1), sideways)
+    return Crossing(
+        point, nodes[:1] * bool(shares[0] > 0), nodes[3:] * bool(shares[3] < 1), sideways
+    )
 
 
 def step_off(curve: Curve, y: np.ndarray, sideways: np.ndarray) -> Point | None:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -28,7 +27,9 @@ Shared = tuple[Model, tuple[str, ...]]
 def problem_at(shared: Shared, values: Any, period: Any = 1) -> Steady:
     """The problem at other `values` of the paths; for a map, that of cycles of `period` steps."""
     model, paths = shared
-    problem = steady_problem(as_arrays(set_parameters(model, dict(zip(paths, values, strict=True)))))
+    problem = steady_problem(
+        as_arrays(set_parameters(model, dict(zip(paths, values, strict=True))))
+    )
     return FixedPoint(problem.model, period) if is_map(problem) else problem
 
 
@@ -65,6 +66,10 @@ def _outline(shared: Shared, values: Array) -> tuple:
     return problem.scales(), problem.boundary_guesses()
 
 
+def _signed(shared: Shared, values: Array) -> Array:
+    return problem_at(shared, values).may_be_negative()
+
+
 def _lacking(shared: Shared, values: Array, guess: Array, logged: Array) -> tuple:
     return search(problem_at(shared, values), guess[None], logged[None], choosy=False)
 
@@ -98,8 +103,9 @@ class Equations:
             kernel = kernel_for(function, shared, arrays, FLOAT64)
             executable, structure = kernel.compiled(1, device), jax.tree.structure(kernel.outputs)
             numbers = jax.device_put(shared_arguments(shared, FLOAT64), device)
-            self._compiled[key] = lambda arrays: structure.unflatten(
-                np.asarray(output)[0] for output in executable(*numbers, *(a[None] for a in arrays))
+            self._compiled[key] = lambda arrays: jax.tree.unflatten(
+                structure,
+                [np.asarray(x)[0] for x in executable(*numbers, *(a[None] for a in arrays))],
             )
         return self._compiled[key](arrays)
 
@@ -109,7 +115,9 @@ class Equations:
 
         def record() -> None:
             problem = steady_problem(as_arrays(self.model))
-            found.append((is_map(problem), np.broadcast_to(problem.any_sign(), problem.start().shape)))
+            found.append(
+                (is_map(problem), np.broadcast_to(problem.any_sign(), problem.start().shape))
+            )
 
         with precision():
             jax.eval_shape(record)
@@ -137,6 +145,9 @@ class Equations:
 
     def scales(self, values: np.ndarray) -> np.ndarray:
         return self.call(_outline, values)[0]
+
+    def may_be_negative(self, values: np.ndarray) -> np.ndarray:
+        return self.call(_signed, values)
 
     def inspect(self, x: np.ndarray, values: np.ndarray, period: int) -> Inspection:
         modes, observed, status = self.call(_inspected, x, values, period)

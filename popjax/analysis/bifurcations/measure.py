@@ -39,7 +39,7 @@ class _Stage(NamedTuple):
     stride: Array
     trial: Array  # Newton's iterate for `reached + stride`
     previous: Array  # the length of its last step
-    count: Array
+    taken: Array
 
 
 class Bifurcation(Measure):
@@ -59,15 +59,15 @@ class Bifurcation(Measure):
         initial, num, max_period, search: As for `continuation`.
     """
 
+    known: dict[str, Any] = eqx.field(repr=False)
+    point: Any = eqx.field(repr=False)
+    floors: Any = eqx.field(repr=False)
+    frame: Frame = eqx.field(repr=False)
     parameter: str = option()
     kind: str = option()
     period: int = option()
     signed: bool = option(repr=False)
     equations: Callable[..., Array] = option(repr=False)
-    known: dict[str, Any] = eqx.field(repr=False)
-    point: Any = eqx.field(repr=False)
-    floors: Any = eqx.field(repr=False)
-    frame: Frame = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -138,7 +138,7 @@ class Bifurcation(Measure):
         """Whether the point has no negative abundance, lies within bounds and keeps its kind."""
         n, noise = len(self.frame.floors), jnp.finfo(real()).eps ** 0.5
         bounds = parameter_info(model, self.parameter)
-        ok = ((y[:n] > -noise * self.floors[:n]) | problem.any_sign() | self.signed).all()
+        ok = ((y[:n] > -noise * self.floors[:n]) | problem.may_be_negative() | self.signed).all()
         ok &= y[-1] == jnp.clip(y[-1], bounds.low, bounds.high)
         if self.equations is oscillation:
             fastest = np.inf if model._continuous else np.pi / (self.period * model.dt)
@@ -160,12 +160,16 @@ class Bifurcation(Measure):
             return set_parameters(model, jax.tree.map(blend, self.known, target))
 
         def unfinished(at: _Stage) -> Array:
-            return (at.reached < 1) & (at.stride > _SHORTEST_STAGE) & (at.count < _MOST_NEWTON_STEPS)
+            return (
+                (at.reached < 1) & (at.stride > _SHORTEST_STAGE) & (at.taken < _MOST_NEWTON_STEPS)
+            )
 
         def advance(at: _Stage) -> _Stage:
             share = jnp.minimum(at.reached + at.stride, 1)
             size = jnp.maximum(jnp.abs(at.y), self.floors)
-            residual, jacobian = with_jacobian(lambda y: self._residual(partway(share), y), at.trial)
+            residual, jacobian = with_jacobian(
+                lambda y: self._residual(partway(share), y), at.trial
+            )
             step = solve(jacobian * size, -residual[:, None])[0][:, 0]
             trial, length = at.trial + size * step, jnp.abs(step).max()
             done = length < tolerance
@@ -176,7 +180,7 @@ class Bifurcation(Measure):
                 at.stride * jnp.where(done, 1.5, jnp.where(failed, 0.5, 1)),
                 jnp.where(failed, at.y, trial),
                 jnp.where(done | failed, 2 * _LONGEST_MOVE, length),
-                at.count + 1,
+                at.taken + 1,
             )
 
         zero = jnp.zeros((), real())
