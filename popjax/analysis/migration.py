@@ -43,7 +43,9 @@ def migration_balance(
 
     model, resolved = checked_model(model), resolve_dtype(dtype)
     if model._continuous and not hasattr(model, "_flow"):
-        raise PopjaxError(f"The migration balance takes a map or a flow, not {type(model).__name__}.")
+        raise PopjaxError(
+            f"The migration balance takes a map or a flow, not {type(model).__name__}."
+        )
     origin = getattr(model, "_time_origin", None) if origin is None else origin
     if origin is not None and not (isinstance(origin, numbers.Real) and math.isfinite(origin)):
         raise PopjaxError(f"origin must be a census time, such as 1960, not {origin!r}.")

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array
 
+from popjax.analysis.ranges import as_ranges
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.fields import as_arrays
@@ -21,7 +22,6 @@ from popjax.core.steady import depends_on
 from popjax.core.stepping import as_duration, start
 from popjax.engine.dataset import provenance
 from popjax.engine.designs import Points
-from popjax.analysis.ranges import as_ranges
 from popjax.engine.tiles import map_cells
 
 _NEWTON_STEPS = 100
@@ -74,7 +74,9 @@ def phase_portrait(
         return map_cells(function, (model, names), *columns, dtype=resolved, tile=256)
 
     box = _default_box(batch, first)
-    box = np.array([given.get(name, limits) for name, limits in zip(names, box, strict=True)], float)
+    box = np.array(
+        [given.get(name, limits) for name, limits in zip(names, box, strict=True)], float
+    )
     size = box[:, 1] - box[:, 0]
     axes = [np.linspace(low, high, num) for low, high in box]
     rates = batch(_rates, _grid(*axes))
@@ -101,7 +103,9 @@ def phase_portrait(
         variables[f"{name}_fixed"] = "fixed_point", points[:, i]
         variables[f"{name}_orbit"] = ("orbit", "time"), orbits[..., i]
     coords = dict(zip(names, axes, strict=True), time=np.linspace(0, duration, orbits.shape[1]))
-    return xr.Dataset(variables, coords, provenance("phase-portrait", model, {"num": num}, resolved))
+    return xr.Dataset(
+        variables, coords, provenance("phase-portrait", model, {"num": num}, resolved)
+    )
 
 
 def _variables(model: Any) -> tuple[tuple[str, str], np.ndarray]:
@@ -129,7 +133,9 @@ def _chosen_starts(starts: Any, names: tuple[str, str], first: np.ndarray) -> np
     points = Points(starts)
     for name in points.columns:
         check_choice("variable", name, names, "The flow")
-    columns = [points.columns.get(n, np.full(len(points), x)) for n, x in zip(names, first, strict=True)]
+    columns = [
+        points.columns.get(n, np.full(len(points), x)) for n, x in zip(names, first, strict=True)
+    ]
     return np.column_stack(columns).astype(float)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from popjax.analysis.ranges import as_ranges
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError, warn
 from popjax.core.measure import as_measure
@@ -14,7 +15,6 @@ from popjax.core.model import Model
 from popjax.core.precision import resolve_dtype
 from popjax.engine.dataset import provenance
 from popjax.engine.designs import Points, Sobol
-from popjax.analysis.ranges import as_ranges
 from popjax.engine.sweep import sweep
 
 _RESAMPLES = 1000
@@ -105,7 +105,7 @@ def _design(limits: Mapping[str, np.ndarray], num: int, seed: int) -> Points:
 
 
 def _estimate(outputs: np.ndarray, weights: np.ndarray, tails: list[float]) -> dict[str, Any]:
-    """Saltelli's first-order and Jansen's total estimator; `weights` has a row for each resample."""
+    """Saltelli's first-order and Jansen's total estimator; `weights` has a row per resample."""
     outputs = outputs if np.isfinite(outputs).all() else np.full_like(outputs, np.nan)
     mean = outputs[:2].mean()
     a, b, *swapped = outputs - mean

@@ -62,8 +62,9 @@ def integrate(system: System, y: Leaves, constants: Leaves, noise: Leaves) -> Le
         # Equal steps leave no sliver at the end, and do not vary with small changes in y.
         pieces = jnp.ceil((1 - now.t) / now.h)
         h = (1 - now.t) / pieces
-        trial = system.method.trial(rates, now.y, now.t, h, noise[: system.width])
-        error = _error(system, now.y, trial, h, noise)
+        judge = functools.partial(_error, system, now.y, h, noise)
+        trial = system.method.trial(rates, now.y, now.t, h, judge)
+        error = judge(trial)
         accepted = error <= 1
         y = [jnp.where(accepted, new, old) for new, old in zip(trial.end, now.y, strict=True)]
         t = jnp.where(accepted, jnp.where(pieces > 1, now.t + h, 1), now.t)
@@ -83,7 +84,7 @@ def integrate(system: System, y: Leaves, constants: Leaves, noise: Leaves) -> Le
     return [jnp.where(last.t < 1, jnp.where(blown, jnp.inf, jnp.nan), x) for x in last.y]
 
 
-def _error(system: System, y: Leaves, trial: Trial, h: Array, noise: Leaves) -> Array:
+def _error(system: System, y: Leaves, h: Array, noise: Leaves, trial: Trial) -> Array:
     """The largest error of a trial step, as a multiple of what is allowed."""
     rtol = system.method.tolerances[0]
     info, width = jnp.finfo(real()), system.width

@@ -1,4 +1,4 @@
-"""One trial step of a Diffrax Runge-Kutta method, with its error estimate."""
+"""One trial step of a Runge-Kutta method from Diffrax's tableaus, with its error estimate."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,12 +6,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from popjax.core.precision import real
 
 Leaves = list[Array]
 Rates = Callable[[Leaves, Array], Leaves]
+
+_NEWTON_STEPS = 10
 
 #: The Diffrax class of each solver, and the power of the step that its error estimate grows with.
 SOLVERS = {
@@ -28,6 +32,10 @@ class Trial(NamedTuple):
     end: Leaves
     error: Leaves
     rates: Leaves
+
+
+#: The error of a trial, as a multiple of what is allowed.
+Judge = Callable[[Trial], Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,20 +60,61 @@ class Method:
             root *= jnp.sqrt(root)  # the power 3/16 stands in for 1/5: square roots vectorise
         return jnp.where(root < 9, jnp.minimum(0.9 / root, 5), 0.1)
 
-    def trial(self, rates: Rates, y: Leaves, t: Array, h: Array, floors: Leaves) -> Trial:
-        """A step of length `h` from `y` at time `t`. Errors below `floors` do not matter."""
+    def trial(self, rates: Rates, y: Leaves, t: Array, h: Array, judge: Judge) -> Trial:
+        """A step of length `h` from `y` at time `t`."""
         import diffrax
 
-        solver = getattr(diffrax, SOLVERS[self.solver][0])
-        if not solver.tableau.implicit:
-            return _explicit(solver.tableau, rates, y, t, h)
-        atol = jnp.array([floor.min() for floor in floors]).min()
-        solver = solver(root_finder=diffrax.VeryChord(self.tolerances[0], atol))  # type: ignore[arg-type]
-        term = diffrax.ODETerm(lambda t, y, _: rates(y, t))
-        memory = solver.init(term, t, t + h, y, None)
-        end, error, _, _, result = solver.step(term, t, t + h, y, None, memory, False)
-        solved = result == diffrax.RESULTS.successful
-        return Trial(end, [jnp.where(solved, e, jnp.inf) for e in error], rates(y, t))
+        tableau = getattr(diffrax, SOLVERS[self.solver][0]).tableau
+        if not tableau.implicit:
+            return _explicit(tableau, rates, y, t, h)
+        enough = max(0.03, 4 * float(jnp.finfo(real()).eps) / self.tolerances[0])
+        return _implicit(tableau, rates, y, t, h, lambda trial: judge(trial) / enough)
+
+
+def _implicit(tableau: Any, rates: Rates, y: Leaves, t: Array, h: Array, judge: Judge) -> Trial:
+    """A stiffly accurate ESDIRK step, by Newton's method with one Jacobian.
+
+    Newton's corrections are judged as errors in the state. Diffrax judges them as errors in the
+    rates, which at tight tolerances are below rounding for a fast variable.
+    """
+    first = rates(y, t)
+    start, unravel = ravel_pytree(y)
+    count, gain = tableau.num_stages, h * float(tableau.a_diagonal[-1])
+
+    def flat_rates(x: Array, t: Array) -> Array:
+        return ravel_pytree(rates(unravel(x), t))[0]
+
+    def padded(rows: Any) -> Array:
+        return jnp.asarray(np.array([np.pad(row, (0, count - len(row))) for row in rows]), real())
+
+    identity = jnp.eye(start.size, dtype=real())
+    factors = jax.scipy.linalg.lu_factor(identity - gain * jax.jacfwd(flat_rates)(start, t))
+
+    def stage(carry: tuple, row: tuple) -> tuple[tuple, None]:
+        (stages, _, solved), (index, weights, predictor, node) = carry, row
+        known = start + h * (weights[:, None] * stages).sum(axis=0)
+
+        def correct(now: tuple) -> tuple:
+            x, _, iterations = now
+            residual = known + gain * flat_rates(x, t + node * h) - x
+            change = jax.scipy.linalg.lu_solve(factors, residual)
+            size = judge(Trial(unravel(x + change), unravel(change), first))
+            return x + change, size, iterations + 1
+
+        guess = known + gain * (predictor[:, None] * stages).sum(axis=0)
+        x, size, _ = jax.lax.while_loop(
+            lambda now: solved & (now[1] > 1) & (now[2] < _NEWTON_STEPS),
+            correct,
+            (guess, jnp.full((), jnp.inf, real()), 0),
+        )
+        return (stages.at[index].set((x - known) / gain), x, size <= 1), None
+
+    stages = jnp.zeros((count, start.size), real()).at[0].set(ravel_pytree(first)[0])
+    nodes = jnp.asarray(tableau.c, real())
+    rows = jnp.arange(1, count), padded(tableau.a_lower), padded(tableau.a_predictor), nodes
+    (stages, end, solved), _ = jax.lax.scan(stage, (stages, start, jnp.bool_(True)), rows)
+    error = h * (padded([tableau.b_error]).T * stages).sum(axis=0)
+    return Trial(unravel(end), unravel(jnp.where(solved, error, jnp.inf)), first)
 
 
 def _explicit(tableau: Any, rates: Rates, y: Leaves, t: Array, h: Array) -> Trial:

@@ -24,7 +24,7 @@ def first_row_fertility(matrix: Square, dt: float | None) -> Square:
 
 
 def life_cycle(matrix: Square, fertility: Square, dt: float | None) -> Results:
-    """Growth, structure and reproduction, where `fertility` is the part of `matrix` that is births."""
+    """Growth, structure and reproduction, where `fertility` is the births in `matrix`."""
     dominant = perron(matrix)
     root, right, left = dominant.root, dominant.right, dominant.left
     growth = root if dt is None else jnp.log(root) / dt
@@ -87,7 +87,7 @@ def _reproduction(
     generation = perron(offspring)
     R0, newborn, worth = generation.root, generation.right, generation.left
 
-    # As r nears 0 the ratio is lost in rounding, and it nears the middle of two mean ages of mothers.
+    # As r nears 0 the ratio is lost in rounding. It nears the middle of two mean ages of mothers.
     in_cohort = (worth @ offspring @ lifetime @ newborn) / (worth @ offspring @ newborn)
     in_population = (dominant.left @ dominant.right) / (dominant.left @ fertility @ dominant.right)
     if dt is not None:

@@ -51,8 +51,8 @@ class Classes:
         self.size = sum(self.leaves[i].size for i in self.counted)
         if not self.size or self.vector(self.first).size > _MOST_CLASSES:
             raise PopjaxError(
-                f"Demography needs 1 to {_MOST_CLASSES} real numbers in the state, with at least one "
-                f"of them in the population, which {type(model).__name__} does not have."
+                f"Demography needs 1 to {_MOST_CLASSES} real numbers in the state, with "
+                f"some in the population, which {type(model).__name__} does not have."
             )
 
     def _counts(self, index: int) -> bool:

@@ -42,7 +42,7 @@ def _as_fertility(given: Any) -> tuple | None:
     if array.dtype.kind not in "iu" or array.shape[1:] != (2,) or not array.size:
         raise PopjaxError(
             "fertility takes the parameters that make births, such as ['b']; the entries that are "
-            f"births, such as [(0, 1), (0, 2)]; or a matrix of True and False. It got {given!r:.60}."
+            f"births, such as [(0, 1), (0, 2)]; or a matrix of bools. It got {given!r:.60}."
         )
     return tuple(map(tuple, array.tolist()))
 

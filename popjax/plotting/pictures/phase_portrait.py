@@ -42,7 +42,9 @@ def _nullcline(axis: Any, x: np.ndarray, y: np.ndarray, rate: np.ndarray, **styl
 
 
 def _directions(axis: Any, x: np.ndarray, y: np.ndarray, rates: list[np.ndarray]) -> None:
-    i, j = (np.linspace(0, len(v) - 1, 2 * _ARROWS_ACROSS + 1).round().astype(int)[1::2] for v in (x, y))
+    i, j = (
+        np.linspace(0, len(v) - 1, 2 * _ARROWS_ACROSS + 1).round().astype(int)[1::2] for v in (x, y)
+    )
     u, v = (rate[i][:, j].T for rate in rates)
     length = np.hypot(u / np.ptp(x), v / np.ptp(y))
     length = np.where(length > 0, length * 1.6 * _ARROWS_ACROSS, np.nan)
@@ -69,7 +71,9 @@ def phase_portrait(result: xr.Dataset, ax: Any = None, *, legend: bool = True) -
     low, size = np.array([x[0], y[0]]), np.array([np.ptp(x), np.ptp(y)])
 
     _directions(axis, x, y, rates)
-    for name, rate, colour, dashes in zip(names, rates, (BLUE, VERMILION), ("-", "--"), strict=True):
+    for name, rate, colour, dashes in zip(
+        names, rates, (BLUE, VERMILION), ("-", "--"), strict=True
+    ):
         style = {"color": colour, "ls": dashes, "lw": 1.6}
         _nullcline(axis, x, y, rate, **style)
         axis.plot([], [], label=f"d{name}/dt = 0", **style)
