@@ -37,7 +37,10 @@ def plain_rates(t: float, state: np.ndarray, K: float, m: float) -> tuple[float,
 def with_scipy(job: tuple[np.ndarray, str, float]) -> np.ndarray:
     cells, method, rtol = job
     options = {"t_eval": TIMES, "rtol": rtol, "atol": rtol * 1e-3}
-    runs = [solve_ivp(plain_rates, (0, DURATION), [1, 0.5], method, args=tuple(c), **options) for c in cells]
+    runs = [
+        solve_ivp(plain_rates, (0, DURATION), [1, 0.5], method, args=tuple(c), **options)
+        for c in cells
+    ]
     return np.array([run.y[0] for run in runs])
 
 
@@ -66,7 +69,9 @@ def main() -> None:
         for method in ("DOP853", "LSODA"):
             for rtol in (1e-10, 1e-11, 1e-12, 1e-13):
                 seconds, x = harness.timed(lambda m=method, r=rtol: theirs(m, r), 1, warm=False)
-                rivals.append((seconds * len(CELLS) / len(x), np.abs(x - exact).max(), method, rtol))
+                rivals.append(
+                    (seconds * len(CELLS) / len(x), np.abs(x - exact).max(), method, rtol)
+                )
 
     for name, model in (("defaults", RosenzweigMacArthur()), ("dt = 1", RosenzweigMacArthur(dt=1))):
         seconds, x = harness.timed(lambda model=model: with_popjax(model))
@@ -75,7 +80,9 @@ def main() -> None:
         # The quickest rival that is as accurate, or else the most accurate, which flatters SciPy.
         accurate = [rival for rival in rivals if rival[1] <= error]
         rival = min(accurate) if accurate else min(rivals, key=lambda rival: rival[1])
-        print(f"ODE sweep, {name}: error {error:.1e}; {rival[2]}, rtol {rival[3]:g}: {rival[1]:.1e}")
+        print(
+            f"ODE sweep, {name}: error {error:.1e}; {rival[2]}, rtol {rival[3]:g}: {rival[1]:.1e}"
+        )
         report(f"ODE sweep, {name}, orbits a second", len(CELLS) / seconds)
         report(f"ODE sweep, {name}, solve_ivp's time / popjax's", rival[0] / seconds, at_least=20)
 

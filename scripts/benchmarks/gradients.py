@@ -26,7 +26,9 @@ def in_a_sweep(what: str, measure: Any) -> None:
     """`Sensitivity`, which is forward mode, against the measure alone."""
     value, _ = harness.timed(lambda: pj.sweep(MODEL, GRID, measure), repeats=5)
     both, slopes = harness.timed(lambda: pj.sweep(MODEL, GRID, pj.Sensitivity(measure)), repeats=5)
-    up, down = (pj.sweep(MODEL, GRID | {"b": GRID["b"] + h}, measure).A.values for h in (1e-5, -1e-5))
+    up, down = (
+        pj.sweep(MODEL, GRID | {"b": GRID["b"] + h}, measure).A.values for h in (1e-5, -1e-5)
+    )
     assert np.allclose(slopes.A_sensitivity.sel(wrt="b"), (up - down) / 2e-5, rtol=1e-6, atol=0)
     report(f"{what}, 128 x 128 cells, Sensitivity / value", both / value, at_most=5)
 
@@ -53,6 +55,7 @@ def main() -> None:
     in_a_sweep("Adults at equilibrium", at_equilibrium)
     of_one_model("Adults after 2,000 steps", lambda model: adults(model)["A"])
     of_one_model("Adults after 100,000 steps", lambda model: pj.Orbit(99_999, 1)(model)["A"][-1])
+    of_one_model("Lyapunov exponent", lambda model: pj.Lyapunov()(model)["lyapunov"])
     of_one_model("Adults at equilibrium", lambda model: at_equilibrium(model)["A"])
 
 

@@ -24,7 +24,9 @@ def test_the_balance_recovers_who_left():
     assert list(found.time) == list(range(1961, 1966))
     np.testing.assert_allclose(found.emigration, LEAVING, atol=1e-6)
     np.testing.assert_allclose(found.B_emigration, 0, atol=1e-6)
-    np.testing.assert_allclose([bar.get_height() for bar in pj.plot(found).patches], found.emigration)
+    np.testing.assert_allclose(
+        [bar.get_height() for bar in pj.plot(found).patches], found.emigration
+    )
 
 
 def test_no_balance_bridges_a_gap():
@@ -41,5 +43,7 @@ def test_a_class_that_was_not_counted_is_refused():
 @pytest.mark.slow
 def test_a_flow_with_replicates():
     table = pd.DataFrame({"site": list("aabb"), "time": [0, 5, 0, 5], "N": [10, 12, 20, 40]})
-    found = pj.migration_balance(Malthus(0.1, solver="tsit5"), pj.read_census(table, replicate="site"))
+    found = pj.migration_balance(
+        Malthus(0.1, solver="tsit5"), pj.read_census(table, replicate="site")
+    )
     np.testing.assert_allclose(found.emigration[:, 0], np.exp(0.5) * np.array([10, 20]) - [12, 40])

@@ -20,7 +20,9 @@ def test_competition_has_four_fixed_points_of_the_known_types():
 
 @pytest.mark.slow
 def test_the_fixed_points_are_found_in_any_units():
-    model = Competition(c1=5e-9, c2=1e4, K_x=1.5e-5, K_y=1e8, r_x=1e3, initial={"x": 1e-6, "y": 1e6})
+    model = Competition(
+        c1=5e-9, c2=1e4, K_x=1.5e-5, K_y=1e8, r_x=1e3, initial={"x": 1e-6, "y": 1e6}
+    )
     found = pj.phase_portrait(model, starts=[])
     assert list(found.stability) == ["unstable node", "saddle", "stable node", "saddle"]
 

@@ -176,7 +176,11 @@ class Epidemic(pj.Flow):
         return {"S": 999.0, "I": 1.0, "R": 0.0}
 
     def rates(self, state, t):
-        infected, recovered, waned = self.beta * state["S"] * state["I"], state["I"], state["R"] / 10
+        infected, recovered, waned = (
+            self.beta * state["S"] * state["I"],
+            state["I"],
+            state["R"] / 10,
+        )
         return {"S": waned - infected, "I": infected - recovered, "R": recovered - waned}
 
 
@@ -214,7 +218,9 @@ def test_continuation_finds_the_invasion_and_the_hopf_point():
 
 @pytest.mark.slow
 def test_boundary_follows_the_hopf_curve():
-    curves = pj.boundary(RosenzweigMacArthur(), {"m": (0.2, 0.6), "K": (1, 5)}, kind="hopf", lines=2)
+    curves = pj.boundary(
+        RosenzweigMacArthur(), {"m": (0.2, 0.6), "K": (1, 5)}, kind="hopf", lines=2
+    )
     assert curves.K.count() > 10
     np.testing.assert_allclose(curves.K, (1 + curves.m) / (1 - curves.m), atol=1e-7)
 

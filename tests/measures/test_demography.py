@@ -75,6 +75,7 @@ def test_no_births():
     assert found.generation_time.isnull()
 
 
+@pytest.mark.slow
 def test_generation_time_is_continuous_through_a_stationary_population():
     fertility = 1 + np.array([-1e-4, -1e-7, 0, 1e-11, 1e-4])
     found = pj.sweep(Leslie([0.5, 1], [0.5]), {"fertility[1]": fertility}, pj.Demography())
@@ -97,6 +98,7 @@ def test_any_non_negative_matrix(matrix):
         assert (found.R0 > 1) == (root > 1)
 
 
+@pytest.mark.slow
 def test_what_counts_as_fertility():
     matrix = np.array([[0.3, 2.0], [0.5, 0.6]])
     stasis = 2 * 0.5 / (0.7 * 0.4)
@@ -115,6 +117,7 @@ def test_lpa_at_low_density():
     assert found["lambda"] == pytest.approx(np.abs(roots).max(), rel=1e-13)
 
 
+@pytest.mark.slow
 def test_a_resource_is_held_where_it_rests():
     model = ResourceLeslie(initial={"R": 3.0})
     found = pj.sweep(model, {"e2": [0.21792079, 1.3]}, pj.Demography())
@@ -153,6 +156,7 @@ class Stages(pj.Flow):
         return {"juveniles": self.b * A / (1 + A) - 0.7 * J, "adults": 0.5 * J - 0.25 * A}
 
 
+@pytest.mark.slow
 def test_flows():
     found = demography(Stages())
     low, high = np.sort(np.linalg.eigvals([[-0.7, 2], [0.5, -0.25]]))
@@ -196,7 +200,7 @@ def test_gradients_agree_with_central_differences(float64):
 
 def test_portugal():
     end = pj.simulate(Portugal(), 11).isel(time=-1)
-    assert [end.B, end.N] == pytest.approx([99_962, 9_835_444], abs=0.5)
+    assert pytest.approx([99_962, 9_835_444], abs=0.5) == [end.B, end.N]
     with pytest.raises(pj.PopjaxError, match="time="):
         demography(Portugal())
     found = demography(Portugal(), time=11)

@@ -13,6 +13,7 @@ def mean_adults(model):
     return {"mean": pj.Orbit(500, 480)(model)["A"][1:].mean()}
 
 
+@pytest.mark.slow
 def test_equilibrium_of_ricker_even_where_the_orbit_is_chaotic():
     r = np.array([0.5, 1.001, 5, 17])
     found = pj.sweep(Ricker(c=2), {"r": r}, pj.Sensitivity(pj.Equilibrium(), wrt=["r", "c"]))
@@ -38,6 +39,7 @@ def test_a_users_function_agrees_with_central_differences_and_chaos_is_flagged()
     np.testing.assert_allclose(found.mean_elasticity[0], (up - down) / 2e-6, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_lyapunov_from_the_peak_of_the_map():
     measure = pj.Sensitivity(pj.Lyapunov(), wrt="r")
     for start in (0.5, 1.0):
@@ -46,6 +48,7 @@ def test_lyapunov_from_the_peak_of_the_map():
         assert found.lyapunov_sensitivity[0, 0] == pytest.approx(1 / (5 * (np.log(5) - 1)))
 
 
+@pytest.mark.slow
 def test_steady_growth_arrays_and_initial_values():
     measure = pj.Sensitivity(pj.Orbit(0, 2000, every=1000), wrt=["fertility", "initial.N1"])
     found = pj.sweep(Leslie([0, 2.2], [0.5]), {}, measure)

@@ -31,7 +31,9 @@ def test_equilibrium_on_the_conserved_total():
     assert [found.M, found.D, found.growth_rate] == pytest.approx([2, 1, -12])
 
 
-@pytest.mark.parametrize("text", ["A + B", "A <-> B", "A -> -1 B", "A -> B -> C", "->", "1e3 -> A", 3])
+@pytest.mark.parametrize(
+    "text", ["A + B", "A <-> B", "A -> -1 B", "A -> B -> C", "->", "1e3 -> A", 3]
+)
 def test_unreadable_reactions(text):
     with pytest.raises(pj.PopjaxError, match="Cannot read"):
         MassAction([text])
