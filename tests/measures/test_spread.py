@@ -53,6 +53,7 @@ def test_the_gradient_of_the_speed_agrees_with_the_closed_form(dtype):
         assert pytest.approx(np.sqrt(np.log(r) / 0.1), rel=0.01) == gradient.kernel.D
 
 
+@slow
 def test_the_linear_speed_has_exact_derivatives_in_a_model_built_from_tracers(float64):
     def speed(D):
         return pj.Spread(2, 2)(pj.Dispersal(Ricker(r=5), Gaussian(D=D)))["linear_speed"]
@@ -125,7 +126,7 @@ def test_a_front_under_an_exponential_root_tail_moves_as_the_square_of_time():
 
 
 class Allee(pj.Map):
-    """Nearly all or nothing, for which the speed is known (Kot, Lewis and van den Driessche 1996)."""
+    """Nearly all or nothing, so a front advances by a quantile of the kernel in each step."""
 
     critical: float = 0.2
 
@@ -159,6 +160,7 @@ class Seasonal(pj.Map):
         return {"N": jnp.where(t % 2, 0.5, self.good) * state["N"] / (1 + 30 * state["N"])}
 
 
+@slow
 def test_seasonal_rates_at_densities_below_the_usual_threshold():
     result = spread(pj.Dispersal(Seasonal(), Gaussian(D=0.1)))
     assert result["linear_speed"] == pytest.approx(2 * np.sqrt(0.1 * np.log(2)))

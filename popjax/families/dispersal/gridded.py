@@ -66,7 +66,7 @@ def _as_points(points: Any) -> tuple[int, ...] | None:
         isinstance(n, numbers.Integral) and n >= 4 for n in counts
     ):
         raise PopjaxError(
-            f"points must be a whole number, at least 4, or one for each of x and y, not {points!r}."
+            f"points must be a whole number, at least 4, or one for each axis, not {points!r}."
         )
     return tuple(map(int, counts))
 

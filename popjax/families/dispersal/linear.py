@@ -89,7 +89,7 @@ def least_speed(exponent: Callable[[Any, Array], Array], inputs: Any, width: Arr
 def critical_length(
     projection: Callable[[Any, Array], Array], inputs: Any, width: Array, grows: Array
 ) -> tuple[Array, Array]:
-    """The length at which the spectral radius of `projection(inputs, length)` is 1, and a status."""
+    """The length at which `projection(inputs, length)` has spectral radius 1, and a status."""
     frozen, width = jax.lax.stop_gradient((inputs, width))
 
     def deficit(length: Array) -> Array:

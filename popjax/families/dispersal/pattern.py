@@ -31,7 +31,7 @@ def as_patterns(value: Any) -> Any:
         return value
     if callable(value):
         return OfPosition(value)
-    return as_parameter(value * 1.0 if getattr(value, "dtype", None) == bool else value)
+    return as_parameter(value * 1.0 if getattr(value, "dtype", None) == np.dtype(bool) else value)
 
 
 def listed(patterns: Any) -> list[Any]:

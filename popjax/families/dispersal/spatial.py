@@ -91,14 +91,18 @@ class Spatial(Gridded):
         return {"N": fields[0]}
 
     def initial_state(self) -> State:
-        return {"density": self._released(), "at_edge": jnp.bool_(False)}
+        # The flag is a float, because a state of floats alone starts without tracing a step.
+        return {"density": self._released(), "at_edge": jnp.zeros((), real())}
+
+    def _perturbed(self, state: State) -> Any:
+        return {"density": True, "at_edge": False}
 
     def step(self, state: State, t: Array) -> State:
         fields = self._advanced(state["density"], t)
         if self._for_speed:
             fields = _faded_before_underflow(fields)
         arrived = self._at_edge(jax.lax.stop_gradient(self._invaders(fields)))
-        return {"density": fields, "at_edge": state["at_edge"] | arrived}
+        return {"density": fields, "at_edge": jnp.where(arrived, 1, state["at_edge"])}
 
     def _at_edge(self, density: Array) -> Array:
         margin = self._layout.margin
@@ -176,7 +180,7 @@ class Spatial(Gridded):
         return jnp.full_like(totals, values["N"])
 
     def _status(self, state: State) -> Array:
-        arrived = state["at_edge"] & (self.edges == "open")
+        arrived = (state["at_edge"] > 0) & (self.edges == "open")
         return first_failure(self._grid_status(), status_if(arrived, Status.REACHED_EDGE))
 
     def _steady(self) -> Any:

@@ -196,7 +196,15 @@ def test_a_kernel_is_fitted_to_a_census(tmp_path):
     assert fit.model.local.r == pytest.approx(4.0, rel=0.02)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.slow
+def test_a_bounded_population_has_an_equilibrium_and_an_exponent():
+    model = pj.Dispersal(Ricker(r=5), Gaussian(D=0.5), domain=6, points=8, edges="reflecting")
+    result = pj.sweep(model, {}, [pj.Equilibrium(), pj.Lyapunov(100, 100)])
+    assert result["N"] == pytest.approx(6 * np.log(5))
+    assert result["lyapunov"] == pytest.approx(np.log(np.log(5) - 1), abs=1e-3)
+
+
+@pytest.mark.parametrize("platform", ["tpu", pytest.param("cuda", marks=pytest.mark.slow)])
 def test_it_lowers_for_accelerators(platform):
     model = pj.Dispersal(Ricker(), Laplace(), domain=100, points=1000)
     traced = jax.jit(lambda model: pj.Spread(2, 6)(model)).trace(model)
