@@ -178,3 +178,28 @@ def test_noise_around_a_random_or_structured_model():
 def test_refusals(call, message):
     with pytest.raises(pj.PopjaxError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_the_poisson_binomial_exponent_agrees_with_plain_numpy():
+    model = pj.models.PoissonBinomialLPA(mu_a=0.96, c_pa=0.35)
+    b, c_el, c_ea, c_pa = model.b, model.c_el, model.c_ea, model.c_pa
+    random, (L, P, A) = np.random.default_rng(0), np.full((3, 200), [[250], [5], [100]])
+    tangent, total = np.ones((3, 200)), 0.0
+    for t in range(400):
+        eggs, emerging = b * np.exp(-c_el * L - c_ea * A), np.exp(-c_pa * A)
+        dL, dP, dA = tangent
+        tangent = np.array(
+            [
+                eggs * (dA - A * (c_el * dL + c_ea * dA)),
+                (1 - model.mu_l) * dL,
+                emerging * (dP - c_pa * P * dA) + 0.04 * dA,
+            ]
+        )
+        size = np.abs(tangent).sum(axis=0)
+        tangent, total = tangent / size, total + np.log(size) * (t >= 100)
+        adults = random.binomial(P, emerging) + random.binomial(A, 0.04)
+        L, P, A = random.poisson(eggs * A), random.binomial(L, 1 - model.mu_l), adults
+    found = pj.sweep(model, {"replicate": range(200)}, pj.Lyapunov(100, 300)).lyapunov
+    print(found.median().item(), np.median(total / 300))
+    assert found.median() == pytest.approx(np.median(total / 300), abs=0.006)

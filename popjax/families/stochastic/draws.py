@@ -73,7 +73,7 @@ def _summed(z: Array, mean: Array, p: Array) -> Array:
         return (total < target) & (total + term > total)
 
     # One term to a pass: with four, XLA takes minutes to compile this inside a particle filter.
-    def add_term(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add_term(carry: tuple) -> tuple:
         k, count, term, total = carry
         term = term * jnp.maximum(mean - k * p, 0) * odds / (k + 1)
         return k + 1, count + going(term, total), term, total + term
@@ -101,7 +101,7 @@ def poisson(z: Array, mean: Array) -> Array:
     return with_slope_of(_quantile(z, mean, 0.0), mean)
 
 
-def binomial(z: Array, trials: Array, p: Array) -> Array:
+def binomial(z: Array, trials: Array, p: Array | float) -> Array:
     """The binomial count at the normal variate `z`, from `trials` rounded to a whole number."""
     whole, likely = jnp.round(trials), p > 0.5
     rarer = jnp.where(likely, 1 - p, p)

@@ -44,7 +44,7 @@ class Noisy(Stochastic):
         common_noise: Whether all cells of a sweep with the same `replicate` share their draws.
     """
 
-    skeleton: Model
+    skeleton: Model = eqx.field()
     environmental: Any = level(0.0, "standard deviation of environmental noise")
     demographic: Any = level(None, "size of one individual, for demographic noise")
     scale: str = option("log", kw_only=True)
@@ -105,7 +105,7 @@ class Noisy(Stochastic):
             mean, size = leaves[at], jnp.where(individual > 0, individual, 1)
             drawn = with_slope_of(size * poisson(next(draws), mean / size), mean)
             leaves[at] = jnp.where(individual > 0, drawn, mean)
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     def _levels(self, kind: str, state: State, moving: np.ndarray) -> dict[int, Array]:
         """The level of one kind of noise for each leaf of the state that has it, by position."""
@@ -175,7 +175,7 @@ class Noisy(Stochastic):
 
 
 def shifted(x: Array, change: Array, scale: str) -> Array:
-    """`x` moved by `change` on `scale`. On the square-root scale, zero is a floor and stays zero."""
+    """`x` moved by `change` on `scale`. On the square-root scale, 0 is a floor and stays 0."""
     if scale == "sqrt":
         root = jnp.sqrt(jnp.where(x == 0, 1, x))
         return jnp.where(x == 0, x, jnp.maximum(root + change, 0) ** 2)

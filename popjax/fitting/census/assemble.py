@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import Counter, defaultdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +26,8 @@ from popjax.fitting.census.matching import Variable
 from popjax.fitting.census.observations import Replicate
 
 
-class Reading(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Reading:
     """A table whose time and labels are known.
 
     Attributes:
@@ -45,7 +46,7 @@ class Reading(NamedTuple):
 
 def assemble(reading: Reading, source: str, interval: float | None, notes: list[str]) -> Census:
     labels = reading.labels
-    roles = {"time": (labels.times.column.name,)}
+    roles: dict[str, tuple[str, ...]] = {"time": (labels.times.column.name,)}
     roles |= {role: tuple(c.name for c in found) for role, found in labels.columns.items() if found}
     if labels.columns["stage"]:
         count = _count_column(reading)
@@ -226,7 +227,7 @@ def _schedule_notes(
         if not len(gaps):
             notes.append(f"Replicate {replicate.label} has only one census.")
         elif (replicate.steps % 1).any():
-            found["irregular"] += np.count_nonzero(~np.isclose(gaps, np.round(gaps)))
+            found["irregular"] += int((~np.isclose(gaps, np.round(gaps))).sum())
         elif gaps.min() > 1:
             slower[schedule.commonest_gap(gaps) * interval].append(replicate.label)
         else:

@@ -126,7 +126,7 @@ def read_dates(
         dayfirst = _day_comes_first(written, readings, fault)
         notes.append(f"Dates are read with the {'day' if dayfirst else 'month'} first.")
     days = readings[bool(dayfirst)]
-    for index in np.flatnonzero(np.isnan(days)):
+    for index in np.flatnonzero(np.isnan(days)).tolist():
         order = f" with the {'day' if dayfirst else 'month'} first" if written[index].mark else ""
         raise PopjaxError(fault(index, f"is not a date{order}. Correct it, or check dayfirst=."))
     return days, np.array([w.clock - w.zone for w in written])

@@ -173,7 +173,7 @@ def check_no_repeats(labels: Labels, others: Sequence[Column]) -> None:
     """Refuse a time that comes twice in one series."""
     keys = codes(list(labels.times.instants), *labels.values.values())
     first = np.unique(keys, return_index=True)[1]
-    for index in np.flatnonzero(first[keys] != np.arange(len(keys))):
+    for index in np.flatnonzero(first[keys] != np.arange(len(keys))).tolist():
         column, owner = labels.times.column, labels.of(*ROLES)[index]
         message = column.fault(index, "is a duplicate time: it repeats row ")
         message += f"{column.rows[first[keys[index]]]}{f' for {owner!r}' if owner else ''}. "

@@ -142,7 +142,7 @@ def _header_position(rows: list[Row], numeric: set[int], sheet: Sheet) -> int | 
     data = [row for row in rows[:_ROWS_SAMPLED] if _is_mostly_values(row, numeric)] or rows
     usual = statistics.median_low(len(row.filled) for row in data)
     width = statistics.median_low(len(row.cells) for row in data)
-    scores = {}
+    scores: dict[int, tuple[float, int]] = {}
     for index, row in enumerate(rows):
         texts = sum(is_text(row.at(position)) for position in numeric)
         values = sum(map(is_value, row.cells))
@@ -236,7 +236,8 @@ def _data_rows(
     """The rows of data, and the others."""
     headings = [text(cell).casefold() for cell in header.filled] if header else None
     last = max((i for i, row in enumerate(rows) if _is_mostly_values(row, numeric)), default=-1)
-    data, skipped = [], []
+    data: list[Row] = []
+    skipped: list[Row] = []
     for index, row in enumerate(rows):
         filled = row.filled
         texts = [str(cell) for cell in filled if is_text(cell)]

@@ -61,8 +61,8 @@ _LABELS = {
 _POSSIBLE_LABELS = {
     "replicate": _words(
         "set series run trial experiment exp jar vial bottle flask cage tank dish container "
-        "microcosm mesocosm chemostat colony cohort population pop line block batch site plot location "
-        "lake pond island station transect kultur sample unit id"
+        "microcosm mesocosm chemostat colony cohort population pop line block batch site plot "
+        "location lake pond island station transect kultur sample unit id"
     ),
     "treatment": _words("group condition dose diet regime strain genotype"),
     "stage": _words("type category age observable name"),

@@ -230,9 +230,9 @@ def _read_candidates(
         except PopjaxError as error:
             errors.append((column, error))
     varied = any(np.ptp(times.instants) > 0 for times in candidates)
-    for column, error in errors:
+    for column, refusal in errors:
         if not varied or column.is_numeric:
-            raise error
+            raise refusal
     return candidates
 
 

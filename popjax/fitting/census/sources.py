@@ -9,7 +9,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, cast
 
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.fitting.census.cells import (
@@ -61,7 +61,7 @@ def load(source: Any, sheet: Any, encoding: str | None, notes: list[str]) -> dic
 def _bytes(source: Any) -> bytes:
     try:
         if isinstance(source, io.IOBase):
-            data = source.read(MOST_BYTES + 1)
+            data = cast(IO[Any], source).read(MOST_BYTES + 1)
         else:
             with open(os.path.expanduser(source), "rb") as file:
                 data = file.read(MOST_BYTES + 1)

@@ -126,7 +126,7 @@ def read_times(column: Column, unit: str, numbers: Numbers, dayfirst: bool | Non
     if all(units):
         stated = units[0]
     values = np.array([number(cell, mark) for cell in bare], dtype=float)
-    for index in np.flatnonzero(~np.isfinite(values)):
+    for index in np.flatnonzero(~np.isfinite(values)).tolist():
         raise PopjaxError(
             column.fault(index, "is not a time. Write a number, or a date such as 2024-01-31.")
         )

@@ -111,7 +111,7 @@ class Filter(eqx.Module):
 
 
 def _related(key: Array, count: int) -> Array:
-    """Keys that differ in a few bits. Threefry needs no more, and `split` would cost a hash each."""
+    """Keys that differ in a few bits. Threefry needs no more, and `split` costs a hash each."""
     high, low = jax.random.key_data(key)
     words = jnp.stack(jnp.broadcast_arrays(high, low ^ jnp.arange(count, dtype=jnp.uint32)), -1)
     return as_key(words)

@@ -57,7 +57,7 @@ def with_noise(model: Model, observations: Observations, errors: str) -> Stochas
     counts = np.concatenate([series.counts for series in observations.replicates])
     typical = float(np.nanmean(counts)) or 1.0
     sizes = {"log": 0.3, "sqrt": 0.15 * typical**0.5, "raw": 0.3 * typical}
-    noisy = model if isinstance(model, Stochastic) else Noisy(model)
+    noisy = model if isinstance(model, Stochastic) else Noisy(skeleton=model)
     if isinstance(noisy, Noisy) and not noisy._random():
         noisy = with_fields(noisy, environmental=sizes[noisy.scale])
     if noisy.observation is None and errors != "poisson":
