@@ -118,7 +118,9 @@ class Bookkeeping:
             steps = count_steps(self._model, as_duration("t - t0", t - t0), "t - t0", exact=True)
         # Sizes are rounded up, so that one compilation serves many calls.
         taken = np.arange(_rounded_up(steps)) < steps
-        times = t0 + self._model.dt * np.minimum(np.arange(len(taken) + 1) - 0.5, steps - 0.5).clip(0)
+        times = t0 + self._model.dt * np.minimum(np.arange(len(taken) + 1) - 0.5, steps - 0.5).clip(
+            0
+        )
         shared = self._model, self._padded(cohorts), times, self._given(times), taken, generations
         run = _once(_follow, shared)
         if status := Status(int(run.status)):
@@ -198,7 +200,10 @@ def generations(
     settings = {"duration": duration, "num": int(num), "environment": environment}
     return xr.Dataset(
         {name: (("time", "generation"), x) for name, x in (values | {"births": births}).items()},
-        {"time": step_times(books._model, np.arange(len(stages))), "generation": np.arange(num + 1)},
+        {
+            "time": step_times(books._model, np.arange(len(stages))),
+            "generation": np.arange(num + 1),
+        },
         provenance("generations", books._model, settings, np.dtype(float)),
     )
 

@@ -4,7 +4,8 @@ Perturb the environment and the birth rates by exp(z t). The states and survival
 then obey a linear equation in age, in which z enters only through exp(-z lag). A life is cut into
 panels that end at its thresholds; on each, that exponential is expanded in Legendre polynomials,
 and the response to each polynomial is found once by collocation. An evaluation then costs a few
-small products for each panel, and stays accurate however fast the exponential oscillates.
+small products for each panel, and stays accurate however fast the exponential oscillates. Survival
+over the panel is moved into the exponential, so that it also does where the modes decay.
 """
 
 import functools
@@ -16,13 +17,13 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from popjax.core.implicit import frozen
-from popjax.core.linear import solve
+from popjax.core.linear import eigenvalues, solve
 from popjax.core.precision import real
 from popjax.core.roots import rightmost_roots
 from popjax.core.status import Status
 from popjax.families.physiological import legendre
 from popjax.families.physiological.cohorts import summed
-from popjax.families.physiological.course import Course, lives, inner_at, worst
+from popjax.families.physiological.course import Course, inner_at, lives, worst
 from popjax.families.physiological.legendre import INTEGRALS, NODES, WEIGHTS, polynomials
 from popjax.families.physiological.life import Life, Named, Tally, named, stacked, where
 from popjax.families.physiological.renewal import per_birth
@@ -32,7 +33,7 @@ _ROWS_PER_PANEL = 12
 _MOST_UNRESOLVED = 1e-3
 # Lives are cut off, so modes are sought only down to this share of the oldest's death rate.
 _DEEPEST_SHARE = 0.75
-_MOST_OSCILLATIONS = 500
+_MOST_OSCILLATIONS = 200
 _LARGEST_EXPANDED = 4
 
 
@@ -41,11 +42,13 @@ class Linearisation(NamedTuple):
 
     A block maps the perturbations of an individual's state and hazard at the start of a panel, and
     of the environment, to those at its end and to the perturbations of what the individual does
-    meanwhile. It has one term for each Legendre polynomial, one for exp(-z length) and a constant.
+    meanwhile. It has one term for each Legendre polynomial, one for the exponential's last value
+    and a constant.
     """
 
     blocks: Float[Array, "panels entries terms rows columns"]
     lengths: Float[Array, "panels entries"]
+    hazards: Float[Array, "panels entries"]
     at_entry: Float[Array, "entries inner environment"]
     entering: Float[Array, " entries"]
     direct: Float[Array, "n n"]  # what the environment does without the population
@@ -53,11 +56,12 @@ class Linearisation(NamedTuple):
     delay: Array
     last_hazard_rate: Array
     resolved: Array
+    invaded: Array  # whether the population is absent, and would grow
 
     def determinant(self, z: Complex[Array, ""]) -> Complex[Array, ""]:
         """Zero at the modes. For large z it tends to z to the number of dynamic variables."""
         inner = self.at_entry.shape[1]
-        basis = legendre.exponential(z * self.lengths)
+        basis = legendre.exponential(z * self.lengths + self.hazards)
         basis = jnp.pad(basis, [(0, 0), (0, 0), (0, 1)], constant_values=1)
         parts = jnp.einsum("pkbt,pktrc->pkbrc", jnp.stack([basis.real, basis.imag], 2), self.blocks)
 
@@ -69,7 +73,9 @@ class Linearisation(NamedTuple):
 
         # The last column is a rise in the rate of entry, which acts as a fall in the hazard.
         rows = self.blocks.shape[3]
-        first = jnp.pad(self.at_entry, [(0, 0), (0, rows - inner), (0, 1)]).at[:, inner - 1, -1].set(-1)
+        first = (
+            jnp.pad(self.at_entry, [(0, 0), (0, rows - inner), (0, 1)]).at[:, inner - 1, -1].set(-1)
+        )
         done = jax.lax.scan(through, first.astype(z.dtype), parts)[0][:, inner:]
         by_environment = (self.entering[:, None, None] * done[..., :-1]).sum(axis=0)
         response = jnp.hstack([by_environment, done[..., -1].T]) + self.direct
@@ -78,23 +84,36 @@ class Linearisation(NamedTuple):
 
     def modes(self, count: int) -> Complex[Array, " count"]:
         """The rightmost roots; if all decay too fast to be found, a bound on them comes first."""
-        floor = -jnp.minimum(_DEEPEST_SHARE * self.last_hazard_rate, 12 / self.delay)
-        asymptote = self._instant()[0]
+        floor, own = self._floor(), self._instant()[0]
+        asymptote = own.diagonal()
+        # An invader's leading mode is real, and it has any number of others just behind that.
+        swings = jnp.abs(eigenvalues(own).imag).max() if own.size else 0
+        turns = jnp.where(self.invaded, 1, _MOST_OSCILLATIONS)
         roots, converged, complete = rightmost_roots(
             # A function with no roots ends the search at once where it would be wasted.
-            lambda z: jnp.where(self.resolved, self.determinant(z), (z - 2 * floor) ** asymptote.size),
+            lambda z: jnp.where(
+                self.resolved, self.determinant(z), (z - 2 * floor) ** asymptote.size
+            ),
             self.delay,
             count=count,
             asymptote=list(jnp.where(self.resolved, asymptote, 2 * floor)),
             floor=floor,
-            highest=2 * np.pi * _MOST_OSCILLATIONS / self.delay,
+            highest=2 * np.pi * turns / self.delay + 2 * swings,
             noise=1e-12,
         )
         roots = roots.at[0].set(jnp.where(jnp.isnan(roots[0]), floor, roots[0]))
-        return jnp.where(converged & complete & self.resolved, roots, jnp.nan)
+        return jnp.where(converged & (complete | self.invaded) & self.resolved, roots, jnp.nan)
+
+    def characteristic(self, z: Complex[Array, ""]) -> Complex[Array, ""]:
+        """`determinant`, except at the bound that `modes` may give, which is no root of it."""
+        floor = self._floor()
+        return jnp.where(jnp.abs(z / floor - 1) < 1e-6, z - floor, self.determinant(z))
+
+    def _floor(self) -> Array:
+        return -jnp.minimum(_DEEPEST_SHARE * self.last_hazard_rate, 12 / self.delay)
 
     def _instant(self) -> tuple[Array, Array]:
-        """Each dynamic variable's immediate effect on itself, and the algebraic variables' matrix."""
+        """The dynamic variables' immediate effects on each other, and the algebraic matrix."""
         inner, count = self.at_entry.shape[1], int(self.dynamic.sum())
         size = self.at_entry.shape[2]
         constant = self.blocks[:, :, -1, inner : inner + size, inner:].sum(axis=0)
@@ -103,7 +122,7 @@ class Linearisation(NamedTuple):
         own = effect[:count, :count]
         if 0 < count < size:
             own += effect[:count, count:] @ solve(algebraic, effect[count:, :count])[0]
-        return own.diagonal(), algebraic
+        return own, algebraic
 
 
 def _determinant(matrix: Array) -> Array:
@@ -115,7 +134,9 @@ def _determinant(matrix: Array) -> Array:
     def minor(columns: tuple[int, ...]) -> Array:
         total = jnp.zeros((), matrix.dtype) + (not columns)
         for place, column in enumerate(columns):
-            term = matrix[size - len(columns), column] * minor(columns[:place] + columns[place + 1 :])
+            term = matrix[size - len(columns), column] * minor(
+                columns[:place] + columns[place + 1 :]
+            )
             total = total - term if place % 2 else total + term
         return total
 
@@ -163,12 +184,13 @@ class _Individual(NamedTuple):
         return jnp.outer(new - old, gradient / jnp.where(speed > 0, speed, 1))
 
 
-def linearised(life: Life, env: Named, births: Array) -> Linearisation:
-    """The linearisation about the equilibrium with this environment and birth rate."""
+def linearised(life: Life, env: Named, births: Array, absent: Array) -> Linearisation:
+    """The linearisation about an equilibrium, at which the population may be `absent`."""
     layout, names = life.layout, life.layout.unknown
     panels = max(life.model.panels, 2 * len(layout.stages))
     course = lives(life, env, rows=_ROWS_PER_PANEL * panels)
-    entering = births * per_birth(life, course.lifetime)[1]
+    R0, entering = per_birth(life, course.lifetime)
+    entering *= births
 
     def response(x: Array, totals: Named) -> Array:
         return stacked(life.response(env | named(x, names), totals), names)
@@ -181,12 +203,16 @@ def linearised(life: Life, env: Named, births: Array) -> Linearisation:
     by_total = jax.jacfwd(response, 1)(x, totals)
     direct, at_entry = jax.jacfwd(lambda x: (response(x, totals), states_at_entry(x)))(x)
     of_each = functools.partial(_panels, _Individual(life, env, by_total), panels)
-    blocks, lengths, delays, unresolved = jax.vmap(of_each, out_axes=(1, 1, 0, 0))(course)
+    blocks, lengths, hazards, delays, unresolved = jax.vmap(of_each, out_axes=(1, 1, 1, 0, 0))(
+        course
+    )
     open_ended = ~course.crossed[:, -1]
     resolved = (worst(course.status) == Status.OK) & (unresolved.max() < _MOST_UNRESOLVED)
+    resolved &= absent | (jnp.abs(R0 - 1) < 0.01)  # or else a search for an equilibrium has failed
     return Linearisation(
         blocks,
         lengths,
+        hazards,
         at_entry,
         entering,
         jnp.pad(direct, (0, layout.entries)),
@@ -194,11 +220,12 @@ def linearised(life: Life, env: Named, births: Array) -> Linearisation:
         frozen(jnp.where(resolved, delays.max(), 1)),
         jnp.where(open_ended & resolved, course.last_hazard_rate, jnp.inf).min(),
         resolved,
+        absent & (R0 > 1.01),
     )
 
 
 def _panels(individual: _Individual, count: int, course: Course) -> tuple[Array, ...]:
-    """The blocks and lengths of one life's panels, its delay, and how much they fail to resolve."""
+    """One life's blocks, lengths and hazards, its delay, and how much is left unresolved."""
     life = individual.life
     stages, starts, lengths, last = _cut(course, count)
     ages = starts[:, None] + lengths[:, None] * np.append(NODES, 1).astype(real())
@@ -216,16 +243,20 @@ def _panels(individual: _Individual, count: int, course: Course) -> tuple[Array,
     jumps = jax.vmap(individual.jump)(both[:, -1], lived)
     jumps = where((last & course.crossed[stages])[:, None, None], jumps, jnp.zeros_like(jumps))
     size = len(life.layout.states) + 1
-    blocks = jax.vmap(functools.partial(_block, size))(lengths[:, None, None, None] * jacobians, jumps)
+    hazards = frozen(lengths * (rates[..., size - 1] @ WEIGHTS.astype(real()))).clip(0, 25)
+    jacobians *= lengths[:, None, None, None]
+    blocks = jax.vmap(functools.partial(_block, size))(jacobians, jumps, hazards)
 
-    deeds = frozen(jnp.abs(rates[..., size:]) * (lengths[:, None] * WEIGHTS.astype(real()))[..., None])
+    deeds = frozen(
+        jnp.abs(rates[..., size:]) * (lengths[:, None] * WEIGHTS.astype(real()))[..., None]
+    )
     totals = deeds.sum(axis=(0, 1))
     shares = deeds / jnp.where(totals > 0, totals, 1)
     highest = polynomials(NODES)[:, -2:].astype(real())
     unresolved = jnp.abs(jnp.einsum("pid,ik->pkd", shares, highest)).sum(axis=(0, 1)).max()
     to_come = jnp.cumsum(shares.reshape(-1, len(totals))[::-1], axis=0)[::-1].max(axis=1)
     delay = jnp.where(to_come > 0.02, ages[:, :-1].ravel(), life.model.dt).max()
-    return blocks, lengths, delay, unresolved
+    return blocks, lengths, hazards, delay, unresolved
 
 
 def _cut(course: Course, count: int) -> tuple[Array, Array, Array, Array]:
@@ -261,7 +292,7 @@ def _cut(course: Course, count: int) -> tuple[Array, Array, Array, Array]:
     return stages, begins + start * durations, (stop - start) * durations, last
 
 
-def _block(size: int, jacobians: Array, jump: Array) -> Array:
+def _block(size: int, jacobians: Array, jump: Array, hazard: Array) -> Array:
     """A panel's block, from the Jacobians of `rates` at its nodes times its length."""
     nodes, inputs = len(NODES), jacobians.shape[-1] - size
     own, forcing = jacobians[:, :size, :size], jacobians[:, :size, size:]
@@ -278,18 +309,22 @@ def _block(size: int, jacobians: Array, jump: Array) -> Array:
     end = start + jnp.einsum("i,iac->ac", weights, slopes)
     deeds = jnp.einsum("ioa,iac->ioc", seen, start + jnp.einsum("ij,jac->iac", integrals, slopes))
 
-    def by_lag(lag: np.ndarray, weight: np.ndarray | float = 1.0) -> np.ndarray:
-        return (polynomials(lag).T * weight).T.astype(real())
+    def by_lag(lag: np.ndarray, weight: np.ndarray | float = 1.0) -> Array:
+        weighted = (polynomials(lag).T * weight).T.astype(real())
+        return weighted * jnp.exp(hazard * lag[..., None].astype(real()))
 
     outputs = deeds.shape[1]
     pulsed = deeds[..., size:].reshape(nodes, outputs, nodes, inputs)
-    carried = jnp.einsum("jk,aje->kae", by_lag(1 - NODES), end[:, size:].reshape(size, nodes, inputs))
+    carried = jnp.einsum(
+        "jk,aje->kae", by_lag(1 - NODES), end[:, size:].reshape(size, nodes, inputs)
+    )
     inherited = jnp.einsum("ik,ioa->koa", by_lag(NODES, WEIGHTS), deeds[..., :size])
     local = jnp.einsum("ijk,ioje->koe", by_lag(NODES[:, None] - NODES, WEIGHTS), pulsed)
 
     block = jnp.zeros((legendre.TERMS + 2, size + outputs, size + inputs), real())
     block = block.at[:-2, :size, size:].set(carried).at[:-2, size:, :size].set(inherited)
-    block = block.at[:-2, size:, size:].set(local).at[-2, :size, :size].set(end[:, :size])
+    block = block.at[:-2, size:, size:].set(local)
+    block = block.at[-2, :size, :size].set(jnp.exp(hazard) * end[:, :size])
     block = block.at[-1, size:, size:].set(jnp.einsum("i,ioe->oe", weights, immediate))
     block += jnp.einsum("ra,kac->krc", jump[:, :size], block[:, :size])
     return block.at[-1, :, size:].add(jump[:, size:])

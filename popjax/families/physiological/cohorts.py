@@ -171,7 +171,9 @@ def _grown(life: Life, env: Named, cohorts: Batch, spans: Array) -> tuple[Batch,
     first, count = (cohorts.state, cohorts.stage, spans), 2 if life.layout.thresholds else 1
     (state, stage, _), legs = jax.lax.scan(leg, first, None, count)
     moved = stage != cohorts.stage
-    since = jnp.where(moved, spans - legs.span[0], jnp.minimum(cohorts.since + spans, life.model.dt))
+    since = jnp.where(
+        moved, spans - legs.span[0], jnp.minimum(cohorts.since + spans, life.model.dt)
+    )
     before = jnp.where(moved, cohorts.stage, cohorts.before)
     return Batch(state, cohorts.number, stage, before, since), legs
 

@@ -197,6 +197,7 @@ def _attempt(life: Life, env: Named, discount: Array | None, now: _Progress) -> 
     moved += rest * slopes[:, -1]
     crossed = landed | (accepted & (gap >= 0) & ~(speed > 0))
 
+    last_hazard_rate = slopes[size, -1]
     after, slopes = frozen((moved, slopes))
     reached = named(after, layout.states)
     next_stage = jnp.where(crossed, life.stage_after(reached, env, stage), stage)
@@ -244,7 +245,7 @@ def _attempt(life: Life, env: Named, discount: Array | None, now: _Progress) -> 
         at_entry=jnp.where(entering[:, None], moved, now.at_entry),
         end_age=jnp.where(index >= stage, new_age, now.end_age),
         entered=now.entered | entering,
-        last_hazard_rate=slopes[size, -1],
+        last_hazard_rate=last_hazard_rate,
         extremes=jnp.where(accepted, jnp.maximum(now.extremes, extremes), now.extremes),
         track=track,
     )
@@ -261,7 +262,9 @@ def _contradicted(
 
     def given(method: str) -> Any:
         values = [getattr(model, method)(before.state, env, s, span) for s in life.layout.stages]
-        return choose(stage, [reals(v) if isinstance(v, dict) else jnp.asarray(v, real()) for v in values])
+        return choose(
+            stage, [reals(v) if isinstance(v, dict) else jnp.asarray(v, real()) for v in values]
+        )
 
     wrong = []
     if "growth_curve" in model._cumulative():

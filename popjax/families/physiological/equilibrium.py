@@ -10,7 +10,7 @@ from popjax.core.precision import real
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.steady import Steady, Unknowns, log_ratio, varies_in_time
 from popjax.families.physiological import cohorts as co
-from popjax.families.physiological.characteristic import linearised
+from popjax.families.physiological.characteristic import Linearisation, linearised
 from popjax.families.physiological.course import lives, worst
 from popjax.families.physiological.life import Life, Named, life_of, named, stacked
 from popjax.families.physiological.pool import initial_pool
@@ -83,13 +83,17 @@ class PhysiologicalSteady(Steady):
         return first_failure(forced, worst(lives(life, env).status))
 
     def modes(self, x: Unknowns) -> Array:
-        return linearised(*self._environment(x), x[-1]).modes(3)
+        return self._linearised(x).modes(3)
 
     def leading_mode(self, x: Unknowns) -> Array:
-        return linearised(*self._environment(x), x[-1]).modes(1)[0]
+        return self._linearised(x).modes(1)[0]
 
     def characteristic(self, x: Unknowns, z: Array) -> Array:
-        return linearised(*self._environment(x), x[-1]).determinant(z)
+        return self._linearised(x).characteristic(z)
+
+    def _linearised(self, x: Unknowns) -> Linearisation:
+        absent = jnp.abs(x[-1]) <= 1e-3 * self.start()[-1]
+        return linearised(*self._environment(x), x[-1], absent)
 
     def _environment(self, x: Unknowns) -> tuple[Life, Named]:
         life = self.life

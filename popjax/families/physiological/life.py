@@ -189,7 +189,10 @@ def stacked(values: Named, names: tuple[str, ...]) -> Array:
 
 
 def named(values: Array, names: tuple[str, ...]) -> Named:
-    return {name: jax.lax.index_in_dim(values, index, keepdims=False) for index, name in enumerate(names)}
+    return {
+        name: jax.lax.index_in_dim(values, index, keepdims=False)
+        for index, name in enumerate(names)
+    }
 
 
 def as_table(columns: Mapping[str, Any]) -> Named:
@@ -236,14 +239,17 @@ class _Inspection:
             self.refuse(
                 "stages",
                 "must list the stages in order, each with a number that rises through 0 at its "
-                "end, such as {'juvenile': i['age'] - 11, 'adult': None}; only the last may be None",
+                "end, such as {'juvenile': i['age'] - 11, 'adult': None}; only the last "
+                "may be None",
             )
         impacts: dict[str, Any] = {}
         for stage in ends:
             growth = self.numbers("growth", state, env, stage)
             self.same_names("growth", {*growth, *({"age"} & born.keys())}, born)
             self.rate("mortality", 1, "one number", state, env, stage)
-            self.rate("fecundity", births, f"{births} rates, one to a state at birth", state, env, stage)
+            self.rate(
+                "fecundity", births, f"{births} rates, one to a state at birth", state, env, stage
+            )
             each = f"{destinations} rates, one to each of the states in destinations()"
             self.rate("transitions", destinations, each, state, env, stage)
             impacts |= self.numbers("impact", state, env, stage)

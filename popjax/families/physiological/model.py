@@ -207,7 +207,7 @@ class Physiological(Model):
             return Labels()
         name, low, high, count = self.bins
         centres = low + (high - low) * (np.arange(count) + 0.5) / count
-        attrs = {"density": {"long_name": f"individuals per unit {name}"}}
+        attrs = {"density": {"long_name": f"individuals per unit {name}", "individual_state": name}}
         return Labels({"density": (name,)}, {name: centres}, attrs)
 
     def _spanning(self, duration: float) -> Self:

@@ -26,7 +26,9 @@ _ROOTS = np.concatenate([[-1], legendre.Legendre.basis(NODE_COUNT - 1).deriv().r
 _NODES = (_ROOTS + 1) / 2
 _INTEGRALS = integrals(_ROOTS)
 # The integral of a function and its two highest Legendre coefficients, from its nodal values.
-_SUMMARY = np.vstack([_INTEGRALS[-1], np.linalg.inv(legendre.legvander(_ROOTS, NODE_COUNT - 1))[-2:]])
+_SUMMARY = np.vstack(
+    [_INTEGRALS[-1], np.linalg.inv(legendre.legvander(_ROOTS, NODE_COUNT - 1))[-2:]]
+)
 
 _TABLEAU = (
     (1 / 5,),
@@ -106,7 +108,9 @@ def stretch(
     slack = 100 if real() == jnp.float64 else 3
     errors = jnp.abs(summary[:, 1:]).sum(axis=1) / slack
     errors += jnp.pad(jnp.abs(stacked(drift, names)), (0, before.size - size)) / 10
-    least = np.select([place < 0, place < 2, place < 2 + life.layout.entries], [0, 1, FEW_OFFSPRING])
+    least = np.select(
+        [place < 0, place < 2, place < 2 + life.layout.entries], [0, 1, FEW_OFFSPRING]
+    )
     sizes = jnp.maximum(jnp.abs(before), jnp.abs(after)) * (place != 0) + least.astype(real())
     errors *= jnp.where(place <= 0, weight, 1) / jnp.where(sizes > 0, sizes, 1)
     error = jnp.where(jnp.isfinite(after + errors), errors, jnp.inf).max() / tolerance()
