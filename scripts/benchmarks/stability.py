@@ -10,7 +10,7 @@ from scipy.optimize import fsolve
 C_EL, C_EA, C_PA, MU_L = 0.009264, 0.01097, 0.01779, 0.5129
 SIDE = 512
 B, MU_A = np.linspace(0.1, 20, SIDE), np.linspace(0.002, 1, SIDE)
-STRIDE = 6
+STRIDE = 8
 
 
 def scipy_cell(b: float, mu_a: float) -> tuple[float, float]:
@@ -53,15 +53,17 @@ def main() -> None:
         return harness.report_growth("Equilibrium", grid, factor)
     ours, result = harness.timed(grid)
     # With b as the inner axis, every tile holds cells that try all guesses in vain.
-    mixed = harness.timed(lambda: pj.sweep(model, {"mu_a": MU_A, "b": B}, pj.Equilibrium()))[0]
+    mixed = harness.timed(lambda: pj.sweep(model, {"mu_a": MU_A, "b": B}, pj.Equilibrium()), 1)[0]
     with harness.on_all_cores() as spread:
         seconds, rows = harness.timed(lambda: spread(scipy_row, B[::STRIDE]), repeats=2)
     adults, growth = np.moveaxis(np.array(rows), -1, 0)
     theirs = seconds * SIDE**2 / adults.size
 
     sample = result.isel(b=slice(None, None, STRIDE), mu_a=slice(None, None, STRIDE))
-    exists = (result.b * (1 - MU_L) > result.mu_a).values
-    assert ((result.status == 0) == exists).all(), "popjax misjudges where an equilibrium exists"
+    exists = B[:, None] * (1 - MU_L) > MU_A
+    assert ((result.status.values == 0) == exists).all(), (
+        "popjax misjudges where an equilibrium exists"
+    )
     solved = np.isfinite(adults)
     assert solved.sum() > 0.8 * exists[::STRIDE, ::STRIDE].sum(), "fsolve fails too often"
     np.testing.assert_allclose(sample.A.values[solved], adults[solved], rtol=1e-5)

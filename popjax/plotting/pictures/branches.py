@@ -138,7 +138,9 @@ def boundaries(result: xr.Dataset, ax: Any = None) -> Any:
     ]
     if not result["changes_stability"].all():
         handles.append(Line2D([], [], color="0.4", linestyle=_INNER, label="already unstable"))
-    if handles:
+    if handles and not any(collection.colorbar for collection in axis.collections):
+        axis.legend(handles=handles, loc="lower left", bbox_to_anchor=(1, 0))
+    elif handles:
         corner = _emptiest_corner(axis, result[x].values, result[y].values)
         axis.legend(handles=handles, loc=corner, frameon=True, fontsize="small")
     else:
@@ -150,9 +152,6 @@ def _emptiest_corner(axis: Any, x: np.ndarray, y: np.ndarray) -> str:
     """Matplotlib's own choice examines every cell of a map, which takes minutes."""
     shares = (axis.transScale + axis.transLimits).transform(np.column_stack([x, y]))
     corners = {"upper left": (0, 1), "lower left": (0, 0), "lower right": (1, 0)}
-    # A map with a colour bar keeps its own legend in the last corner.
-    if not any(collection.colorbar for collection in axis.collections):
-        corners["upper right"] = (1, 1)
     return min(corners, key=lambda c: (np.abs(shares - corners[c]) < 0.35).all(axis=1).sum())
 
 
