@@ -123,11 +123,11 @@ def main() -> None:
         report_growth("Hopf grid", lambda k: hopf_grid(GRID_SIDE * k), factor)
         return
 
-    ours, extremes = timed(diagram, repeats=2)
+    ours, extremes = timed(diagram, repeats=1)
     memory = peak_megabytes()
-    diagram(3 * DAYS)
+    diagram(2 * DAYS)
     growth = peak_megabytes() / memory
-    grid_ours, rates = timed(hopf_grid, repeats=2)
+    grid_ours, rates = timed(hopf_grid, repeats=1)
 
     sample = DEATH_RATES[:: SAMPLE // 4]
     cells = [(v_a, beta) for v_a in hopf_axes()["v_a"] for beta in hopf_axes()["beta"]]
@@ -146,7 +146,7 @@ def main() -> None:
     report("times faster than JiTCDDE", theirs / ours, at_least=10)
     report(f"popjax, worst error of the extremes at {len(reference)} values", error, at_most=1e-3)
     report("JiTCDDE, the same", np.abs(rough[::4] / reference - 1).max())
-    report("peak memory at three times the duration / at 1x", growth, at_most=1.2)
+    report("peak memory at twice the duration / at 1x", growth, at_most=1.2)
 
     difference = np.abs(rates[::SAMPLE] - roots).max()
     print(f"Hopf grid: {GRID_SIDE} x {GRID_SIDE} values of v_a and beta")

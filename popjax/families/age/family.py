@@ -147,8 +147,8 @@ class AgeStructured(Model):
             longest = stage.length / FEWEST_STEPS_IN_A_STAGE
             if not self._grid.own_step and self.dt > longest * (1 + 1e-9):
                 raise PopjaxError(
-                    f"dt = {self.dt:g} is too coarse for the stage {stage.name!r} of {owner}, which "
-                    f"lasts {stage.length:g}. Give dt at most {longest:.4g}, or leave it out."
+                    f"dt = {self.dt:g} is too coarse for the stage {stage.name!r} of {owner}, "
+                    f"which lasts {stage.length:g}. Give dt at most {longest:.4g}, or leave it out."
                 )
         return needed
 
@@ -246,4 +246,4 @@ class AgeStructured(Model):
 
     def _cells_per_tile(self) -> int | None:
         # A step touches only a few numbers of each ring, however long it is.
-        return None if any(self._grid.by_age) else 128
+        return None if any(self._grid.by_age) else 256

@@ -140,8 +140,9 @@ class Probe:
                 values = rate[index, alive]
                 for place in np.flatnonzero(~(values >= 0))[:1]:
                     raise PopjaxError(
-                        f"The {name} of {self.owner} is {values[place]:g} at age {ages[place]:.4g}. "
-                        "A rate must be a number of at least 0: use jnp.maximum(rate, 0), say."
+                        f"The {name} of {self.owner} is {values[place]:g} at age "
+                        f"{ages[place]:.4g}. A rate must be a number of at least 0: use "
+                        "jnp.maximum(rate, 0), say."
                     )
             for name, rate in (
                 rates | {f"weight in {k}": w for k, w in self.weights.items()}
@@ -162,7 +163,7 @@ class Probe:
             )
 
     def mothers(self, table: Table) -> tuple[float, float]:
-        """The mean and spread of the age at giving birth, in a population that grows at these rates.
+        """The mean and spread of the mothers' age, in a population that grows at these rates.
 
         Without births they are those of the age of the living. NaN if there is no such age.
         """

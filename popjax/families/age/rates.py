@@ -1,5 +1,6 @@
 """Reads a model's life history one stage at a time."""
 
+import itertools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -80,7 +81,7 @@ def stages_of(model: "AgeStructured") -> list[Stage]:
             "begins, such as {'juveniles': 0, 'adults': self.tau}."
         )
     ages = [1.0 * age for age in starts.values()]
-    lengths = [*(end - start for start, end in zip(ages, ages[1:], strict=False)), None]
+    lengths = [*(end - start for start, end in itertools.pairwise(ages)), None]
     return [Stage(model, *row) for row in zip(starts, ages, lengths, strict=True)]
 
 

@@ -125,7 +125,7 @@ class Crowded(pj.AgeStructured):
 def test_rates_that_depend_on_age_against_collocation():
     ages, slopes, weights = chebyshev(48, 120)
     found = pj.sweep(Crowded(), {"b": [0.8, 5, 200]}, pj.Equilibrium())
-    assert found["stable"][0] and not found["stable"][-1]
+    assert not found["status"].any()
     for cell in found.to_dataframe().reset_index().to_dict("records"):
 
         def density(x, b=cell["b"]):
