@@ -201,5 +201,4 @@ def test_the_poisson_binomial_exponent_agrees_with_plain_numpy():
         adults = random.binomial(P, emerging) + random.binomial(A, 0.04)
         L, P, A = random.poisson(eggs * A), random.binomial(L, 1 - model.mu_l), adults
     found = pj.sweep(model, {"replicate": range(200)}, pj.Lyapunov(100, 300)).lyapunov
-    print(found.median().item(), np.median(total / 300))
     assert found.median() == pytest.approx(np.median(total / 300), abs=0.006)

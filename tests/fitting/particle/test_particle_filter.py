@@ -145,11 +145,13 @@ def test_the_maximum_is_the_kalman_filters():
 
 @pytest.mark.slow
 def test_both_noises_and_a_value_for_each_treatment():
-    table = simulated(80, (6, 8))
+    table = simulated(50, (6, 8))
     observations = pj.read_census(table).match(["N"])
     start = with_noise(pj.Noisy(Linear(0.5, 10.0), scale="raw"), observations, "normal")
     free = ["a", "inflow", "environmental", "observation"]
-    found = maximise(start, observations, free, per_treatment=["inflow"], errors="normal")
+    found = maximise(
+        start, observations, free, per_treatment=["inflow"], errors="normal", particles=400
+    )
     values, errors, _ = exact_fit(lambda x: -kalman(table, x[0], x[1:3], *x[3:]), [0.7, 6, 8, 1, 1])
     assert found.unknowns[1:3] == [("inflow", "0"), ("inflow", "1")]
     assert found.converged
