@@ -31,7 +31,7 @@ def fit(
     initial: Mapping[str, float] | str | None = None,
     time_unit: float | str | None = None,
     segment: int | None = None,
-    starts: int = 16,
+    starts: int | None = None,
     particles: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -57,13 +57,14 @@ def fit(
             a span such as "1 day", or "census". By default one census interval for a map, and one
             unit of the time column for a continuous model that declares no unit of its own.
         segment: The number of censuses in each segment of multiple shooting.
-        starts: The number of starting points.
+        starts: The number of starting points: by default 16, or 4 for a very costly model.
         particles: The size of the particle filter.
         seed: Fixes the starting points and the particle filter.
         progress: Whether to show a progress bar; by default only on long work.
     """
     model = checked_model(model)
-    starts, seed = whole_number("starts", starts, 1), whole_number("seed", seed, 0)
+    starts = None if starts is None else whole_number("starts", starts, 1)
+    seed = whole_number("seed", seed, 0)
     census = as_census(census)
     observations = census.match(scalar_observables(model))
     if method is None:
@@ -85,7 +86,7 @@ def fit(
     )
     if method == "particle":
         model, estimate = by_particles(
-            model, observations, settings, starts, particles, seed, progress
+            model, observations, settings, starts or 16, particles, seed, progress
         )
         result = Fit(model, observations, settings, estimate, census.source, {})
     else:

@@ -70,7 +70,9 @@ def _write(model: Model, state: State, values: Mapping[str, Array]) -> State:
     if not values:
         return state
     changed = model.set_observables(state, values)
-    return jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), state, changed)
+    return jax.tree.map(
+        lambda old, new: old if new is old else jnp.asarray(new, old.dtype), state, changed
+    )
 
 
 def set_handles(
@@ -85,7 +87,10 @@ def set_handles(
     }
     changed = _write(model, state, wanted)
     untouched = jnp.isnan(values).all()
-    return jax.tree.map(lambda old, new: jnp.where(untouched, old, new), state, changed)
+    # A counter that is left alone stays the same for all runs, which keeps indexing by it cheap.
+    return jax.tree.map(
+        lambda old, new: old if new is old else jnp.where(untouched, old, new), state, changed
+    )
 
 
 def _candidates(model: Model) -> tuple[str, ...]:

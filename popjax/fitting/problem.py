@@ -30,7 +30,7 @@ Ranges = dict[str, tuple[float, float]]
 # Residuals smaller than this share of the counts are rounding, not noise.
 EXACT_WITHIN = 1e-7
 _NUMBERS_PER_BATCH = 2**22
-_CHEAP_OPERATIONS = 3e5
+_CHEAP_OPERATIONS, _COSTLY_OPERATIONS = 3e5, 5e8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -183,6 +183,10 @@ class Problem:
     def is_cheap(self) -> bool:
         """Whether thousands of evaluations take no time to speak of."""
         return self._kernel.footprint.operations < _CHEAP_OPERATIONS
+
+    @property
+    def default_starts(self) -> int:
+        return 4 if self._kernel.footprint.operations > _COSTLY_OPERATIONS else 16
 
     @property
     def _tile(self) -> int:

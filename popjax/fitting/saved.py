@@ -90,7 +90,7 @@ def _class_of(node: Mapping[str, Any], like: Any, given: type | None) -> type:
                 return cls
         raise PopjaxError(f"The fit is of {name!r}, which this popjax lacks. Upgrade popjax.")
     raise PopjaxError(
-        f"The fit is of your own class {name!r}, and loading a fit never runs code. Pass the class, "
+        f"The fit is of your own class {name!r}, and loading a fit never runs code. Pass it, "
         f'as in load_fit(path, model={name}), or in a study add class = "my_models.py:{name}".'
     )
 

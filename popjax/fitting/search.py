@@ -171,9 +171,10 @@ def _race(
 
 
 def search(
-    problem: Problem, starts: int, seed: int, progress: bool | None
+    problem: Problem, starts: int | None, seed: int, progress: bool | None
 ) -> tuple[Problem, Optimum]:
     """The optimum, and `problem` with a discretisation that serves it."""
+    starts = starts or problem.default_starts
     centres = _centres(problem, starts, seed)
     if len(centres) > 1:
         problem = problem.covering(centres[0])

@@ -47,7 +47,7 @@ def command(
         _Text, _option("How long one unit of model time is, such as 2, '1 day' or census.")
     ] = None,
     segment: Annotated[int | None, _option("Censuses in a segment of multiple shooting.")] = None,
-    starts: Annotated[int, typer.Option(help="The number of starting points.")] = 16,
+    starts: Annotated[int | None, _option("The number of starting points; usually 16.")] = None,
     particles: Annotated[int | None, _option("The size of the particle filter.")] = None,
     seed: Annotated[int, typer.Option(help="Fixes everything random.")] = 0,
     intervals: Annotated[_Text, _option("profile (default), wald or bootstrap.")] = None,
