@@ -61,6 +61,7 @@ def migration(result: xr.Dataset, ax: Any = None) -> Any:
         width = 0.8 * (np.diff(times).min() if len(times) > 1 else 1)
         axis.bar(times, balance, width, color=np.where(balance > 0, ORANGE, BLUE))
     axis.axhline(0, color=BLACK, lw=0.8)
+    axis.locator_params("x", integer=True)
     axis.set(xlabel="time", ylabel="emigration less immigration")
     return axis
 
