@@ -309,6 +309,14 @@ def test_each_kind_of_point_is_differentiable(model, parameter, span, index, nam
     assert getattr(jax.jit(jax.grad(value))(model), name) == pytest.approx(slope, abs=1e-4)
 
 
+@pytest.mark.slow
+def test_the_sensitivity_of_a_bifurcation_point():
+    measure = pj.Sensitivity(pj.Bifurcation(Ricker(), "r", (2, 9)), wrt=["c"])
+    result = pj.sweep(Ricker(), {"c": [1.0, 3.0]}, measure)
+    np.testing.assert_allclose(result.bifurcation_N_elasticity, -1, rtol=1e-10)
+    np.testing.assert_allclose(result.bifurcation_value_sensitivity, 0, atol=1e-10)
+
+
 def test_a_missing_bifurcation_is_explained():
     with pytest.raises(pj.PopjaxError, match=r"The range holds: flip at 7\.38906"):
         pj.Bifurcation(Ricker(), "r", (2, 9), "fold")

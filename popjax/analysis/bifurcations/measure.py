@@ -116,7 +116,7 @@ class Bifurcation(Measure):
 
     def _measure(self, model: Model) -> Results:
         shapes = [jax.tree.map(jnp.shape, values) for values in (self.known, parameters(model))]
-        if shapes[0] != shapes[1]:
+        if not shapes[0].items() <= shapes[1].items():
             raise PopjaxError(
                 f"This Bifurcation was built for a model with the parameters {list(shapes[0])}, "
                 f"and measures only models like it, which this {type(model).__name__} is not."
@@ -150,7 +150,7 @@ class Bifurcation(Measure):
     def _follow(self, model: Model) -> tuple[Array, Array]:
         """Carry the point from the known values to `model`'s, in stages that Newton can take."""
         tolerance = jnp.finfo(real()).eps ** 0.45
-        target = parameters(model)
+        target = {path: x for path, x in parameters(model).items() if path in self.known}
 
         def partway(share: Array) -> Model:
             def blend(a: Array, b: Array) -> Array:
