@@ -97,8 +97,8 @@ def _call(name: str, tables: Mapping[str, Any], folder: Path) -> Call:
     arguments = {key: build(value, folder, key) for key, value in table.items()}
     if kind == "sweep":
         arguments = {"over": flatten(arguments)}
-    if isinstance(arguments.get("census"), str):
-        arguments["census"] = folder / arguments["census"]
+    if isinstance(census := arguments.get("census"), str):
+        arguments["census"] = popjax.example_census() if census == "example" else folder / census
     for key, value in tables.get("run", {}).items():
         check_choice("key", key, ["dtype"], "[run]")
         arguments[key] = value
@@ -107,10 +107,11 @@ def _call(name: str, tables: Mapping[str, Any], folder: Path) -> Call:
         arguments["model"] = checked_model(model, tables.get("initial"))
     if "measure" in accepted and "measures" in tables:
         arguments["measure"] = build_measures(tables["measures"], folder)
-    for key in arguments:
+    open_ended = [key for key, each in accepted.items() if each.kind is each.VAR_KEYWORD]
+    for key in () if open_ended else arguments:
         check_choice("key", key, accepted, f"[{kind}]")
     for key, parameter in accepted.items():
-        if parameter.default is parameter.empty and key not in arguments:
+        if parameter.default is parameter.empty and key not in (*arguments, *open_ended):
             remedy = "a table such as [measures.Lyapunov]" if key == "measure" else f"{key} = ..."
             raise PopjaxError(f"[{kind}] needs a {key}. Add {remedy}")
     return Call(name, drivers[kind], arguments)
