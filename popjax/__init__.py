@@ -4,20 +4,30 @@ The public interface is the names in `popjax.__all__`, `popjax.models` and `popj
 They load on first use, so that the command line can answer `--help` without JAX.
 """
 
-from importlib import import_module
-from typing import Any
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from popjax._version import __version__ as __version__
 
+if _TYPE_CHECKING:
+    from popjax._api import *  # noqa: F403
+    from popjax._api import __all__ as __all__
+else:
 
-def __getattr__(name: str) -> Any:
-    if name in ("models", "kernels"):
-        return import_module(f"popjax.{name}")
-    if name == "__all__" or not name.startswith("_"):
-        from popjax.core.discovery import exported
+    def __getattr__(name: str) -> object:
+        if name in ("models", "kernels"):
+            return _import_module(f"popjax.{name}")
+        if name != "__all__" and name.startswith("_"):
+            raise AttributeError(f"module 'popjax' has no attribute {name!r}")
+        api = _import_module("popjax._api")
+        globals().update({key: getattr(api, key) for key in (*api.__all__, "__all__")})
+        if name not in globals():
+            from popjax.core.errors import unknown_name
 
-        names = exported("popjax._exports")
-        globals().update(names, __all__=sorted(names))
-        if name in globals():
-            return globals()[name]
-    raise AttributeError(f"module 'popjax' has no attribute {name!r}")
+            if name in api.models.__all__:
+                raise AttributeError(f"{name} is a built-in model: use popjax.models.{name}.")
+            raise AttributeError(unknown_name("attribute", name, api.__all__, "popjax"))
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "__version__"]

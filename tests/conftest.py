@@ -20,6 +20,9 @@ settings.load_profile("popjax")
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
     """Keep the compilation cache of `popjax run` out of the user's home."""
+    import matplotlib
+
+    os.environ.setdefault("MPLCONFIGDIR", matplotlib.get_cachedir())
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 

@@ -1,6 +1,5 @@
 """Turns the tables of a study file into models, measures and arrays."""
 
-import importlib.util
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -20,7 +19,7 @@ _RANGE_KEYS = ("start", "stop", "num", "log")
 def public_classes(base: type = object) -> dict[str, type]:
     """The public subclasses of `base`, by name."""
     spaces = [popjax, popjax.models]
-    if base is object and importlib.util.find_spec("popjax.kernels"):
+    if base is object:
         spaces.append(popjax.kernels)
     found = {name: getattr(space, name) for space in spaces for name in space.__all__}
     return {

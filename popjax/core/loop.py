@@ -32,6 +32,11 @@ def tracing_for_tiles() -> Iterator[None]:
         _for_tiles.reset(token)
 
 
+def is_tracing_for_tiles() -> bool:
+    """Whether this is inside `tracing_for_tiles`."""
+    return _for_tiles.get()
+
+
 def scan(
     body: Callable[[_Carry, Array], tuple[_Carry, Any]],
     carry: _Carry,

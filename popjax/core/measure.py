@@ -1,15 +1,20 @@
 """The measure contract: a pure function from a model to a dict of arrays."""
 
 import abc
-from collections.abc import Callable, Mapping, Sequence
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from popjax.core.captured import captured_values
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import Component, as_arrays, option
 from popjax.core.labels import Labels, flag_attrs
+from popjax.core.loop import is_tracing_for_tiles
 from popjax.core.model import Model, State
 from popjax.core.status import Status, first_failure, is_float, overflow_status
 from popjax.core.stepping import advance, as_duration, count_steps, start
@@ -25,7 +30,16 @@ class Measure(Component):
             raise PopjaxError(
                 f"{type(self).__name__} measures a model, such as pj.models.LPA(), not {model!r}."
             )
-        return self._measure(as_arrays(model))
+        if is_tracing_for_tiles():  # the engine keeps its own compiled kernels
+            return self._measure(as_arrays(model))
+        measure, model = as_arrays((self, model))
+        leaves = jax.tree.leaves((measure, model))
+        try:
+            hash(tuple(leaf for leaf in leaves if not eqx.is_array(leaf)))
+            key = captured_values((measure, model))
+        except TypeError:  # code that cannot be a key, or that encloses a traced value
+            return measure._measure(model)
+        return _compiled(measure, model, _Key(key))
 
     @abc.abstractmethod
     def _measure(self, model: Model) -> Results:
@@ -38,6 +52,17 @@ class Measure(Component):
     def _horizon(self) -> float | None:
         """The model time that this measure simulates, if it is known."""
         return None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Key:
+    value: Hashable
+
+
+@eqx.filter_jit
+def _compiled(measure: Measure, model: Model, key: _Key) -> Results:
+    """Without this, each direct call of a measure would compile its loops again."""
+    return measure._measure(model)
 
 
 class Settled(NamedTuple):

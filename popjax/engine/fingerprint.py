@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from popjax.engine.captured import captured_values
+from popjax.core.captured import captured_values
 from popjax.engine.kernel import Kernel, shared_arguments
 
 # These parameters of an equation only label it, or say how to differentiate it.

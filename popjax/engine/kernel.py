@@ -10,9 +10,9 @@ import jax
 import jax.extend.core
 import numpy as np
 
+from popjax.core.captured import captured_values
 from popjax.core.loop import tracing_for_tiles
 from popjax.core.precision import precision
-from popjax.engine.captured import captured_values
 from popjax.engine.fast_exp import with_fast_exp
 from popjax.engine.footprint import footprint
 from popjax.engine.unroll import with_unrolled_loops

@@ -140,3 +140,18 @@ def test_bad_input(call, message):
 def test_a_misspelt_model_gets_the_nearest_name():
     with pytest.raises(AttributeError, match="Did you mean 'Ricker'"):
         pj.models.Riker  # noqa: B018
+
+
+def test_a_direct_call_is_traced_once_but_follows_outer_values():
+    traces, share = [], 0.5
+
+    def step(state, t):
+        traces.append(t)
+        return {"N": share * state["N"]}
+
+    model = with_step(step)
+    assert pj.Orbit(0, 1)(model)["N"][1] == 0.5
+    count = len(traces)
+    assert pj.Orbit(0, 1)(model)["N"][1] == 0.5 and len(traces) == count
+    share = 0.25
+    assert pj.Orbit(0, 1)(model)["N"][1] == 0.25

@@ -39,7 +39,7 @@ def sweep():
 @pytest.fixture(scope="module")
 def in_a_process(tmp_path_factory):
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["popjax._exports.sweeps", "numcodecs", "filelock"])
+    context.set_forkserver_preload(["popjax._api", "numcodecs", "filelock"])
     cache = f"""
 import jax
 jax.config.update("jax_compilation_cache_dir", {str(tmp_path_factory.mktemp("cache"))!r})

@@ -1,1 +1,0 @@
-"""The public names, one file to an area."""

@@ -1,4 +1,0 @@
-from popjax.measures.spread import CriticalPatch, Spread
-from popjax.models.dispersal import Dispersal
-
-__all__ = ["CriticalPatch", "Dispersal", "Spread"]
