@@ -116,6 +116,7 @@ def draw(results: dict[str, pd.DataFrame], censuses: int, path: Path) -> None:
             width_ratios=widths,
             layout="constrained",
         )
+        axes = np.atleast_1d(axes)
         for axis, (title, shares) in zip(axes, results.items(), strict=True):
             band = f"95% ± chance in {censuses} censuses"
             axis.axhspan(95 - chance, 95 + chance, color=GREY, alpha=0.35, lw=0, label=band)
@@ -136,10 +137,13 @@ def main() -> None:
     parser.add_argument("--censuses", type=int, default=400)
     parser.add_argument("--refits", type=int, default=500)
     parser.add_argument("--figure", type=Path, default=Path("coverage.png"))
+    parser.add_argument("--only", default="", help="run the cases whose title holds this")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pj.PopjaxWarning)
     results = {}
     for title, case in CASES.items():
+        if arguments.only not in title:
+            continue
         shares = results[title] = coverage(case, arguments.censuses, arguments.refits)
         print(
             " ".join(title.split()),
