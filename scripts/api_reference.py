@@ -74,7 +74,13 @@ def entry(name: str, item: Any) -> str:
 def section_of(item: Any) -> str:
     if inspect.isfunction(item):
         return "Functions"
-    return "Families" if issubclass(item, pj.Model) else "Measures" if issubclass(item, Measure) else "Other classes"
+    return (
+        "Families"
+        if issubclass(item, pj.Model)
+        else "Measures"
+        if issubclass(item, Measure)
+        else "Other classes"
+    )
 
 
 def page() -> str:

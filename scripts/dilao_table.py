@@ -43,7 +43,10 @@ ROWS: dict[str, tuple[str, list[tuple[Any, dict, Any]]]] = {
             )
         ],
     ),
-    "Leslie with a resource": ("yes no yes yes yes yes", [(models.ResourceLeslie(), FERTILITY, MAP)]),
+    "Leslie with a resource": (
+        "yes no yes yes yes yes",
+        [(models.ResourceLeslie(), FERTILITY, MAP)],
+    ),
     "Ricker": ("yes no yes yes yes no", [(models.Ricker(), {"r": np.linspace(0.5, 30, 200)}, MAP)]),
     "McKendrick": (
         "no yes yes yes no yes",

@@ -101,7 +101,10 @@ DRIVERS = {
 def documented(names):
     """(family, name, works) for each cell of the page's tables that is in a row of `names`."""
     page = (Path(__file__).parents[1] / "docs/compatibility.md").read_text("utf-8")
-    rows = {name: cells.split(" | ") for name, cells in re.findall(r"^\| `(\w+)` \| (.*) \|$", page, re.M)}
+    rows = {
+        name: cells.split(" | ")
+        for name, cells in re.findall(r"^\| `(\w+)` \| (.*) \|$", page, re.M)
+    }
     return [
         pytest.param(FAMILIES[family], name, cell.startswith("yes"), id=f"{family}-{name}")
         for name in names
@@ -130,7 +133,11 @@ def test_measure(family, name, works, float64):
 def test_the_gradient_of_an_orbit_agrees_with_differences(name, float64):
     family = FAMILIES[name]
     measure, value = final_size(family), float(family.values[1])
-    both = jax.jit(jax.value_and_grad(lambda x: measure(set_parameters(family.model, {family.path: x}))["last"]))
+    both = jax.jit(
+        jax.value_and_grad(
+            lambda x: measure(set_parameters(family.model, {family.path: x}))["last"]
+        )
+    )
     below, above = (both(value * (1 + shift))[0] for shift in (-1e-6, 1e-6))
     np.testing.assert_allclose(both(value)[1], (above - below) / (2e-6 * value), rtol=1e-5)
 

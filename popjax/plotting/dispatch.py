@@ -72,6 +72,8 @@ def plot(
     accepted = inspect.signature(chosen.draw).parameters
     for name in options:
         check_choice("option", name, list(accepted)[2:], f"The {chosen.kind} picture")
+    # Loads the backend now: a notebook's sets `interactive`, which rc_context would undo.
+    plt.draw_if_interactive()
     with plt.rc_context(STYLE):
         axes = chosen.draw(result, ax, **options)
         if title is not None:
