@@ -38,7 +38,8 @@ class Mixed(pj.Physiological):
 
     def balance(self, env, totals):
         return {
-            "stress": totals["N"] / (1 + env["stress"]) + self.offset * (1 + env["stress"] ** 2)
+            "stress": totals["N"] / (1 + jnp.abs(env["stress"]))
+            + self.offset * (1 + env["stress"] ** 2)
         }
 
     def forcing(self, t):

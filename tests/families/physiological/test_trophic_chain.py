@@ -17,14 +17,14 @@ def equilibrium(Rmax):
 
 
 @jax.jit
-def run(model, state):
-    """The state 4,000 days on, and the predator's density on the way."""
+def run(state, first, last):
+    """The state after 4,000 days in which Rmax moves steadily, and the predator on the way."""
 
-    def step(state, _):
-        state = model.step(state, 0.0)
+    def step(state, Rmax):
+        state = TrophicChain(Rmax=Rmax).step(state, 0.0)
         return state, state.env["P"]
 
-    return jax.lax.scan(step, state, None, 2000)
+    return jax.lax.scan(step, state, jax.numpy.linspace(first, last, 2000))
 
 
 start = jax.jit(lambda model: model.initial_state())
@@ -67,7 +67,7 @@ def test_three_thresholds(float64):
 @pytest.mark.parametrize("Rmax", [1.0e-4, 1.5e-4])
 def test_simulation_settles_on_the_stable_equilibrium(Rmax, float64):
     model, found = TrophicChain(Rmax=Rmax), equilibrium(Rmax)
-    end = observe(model, run(model, start(model))[0])
+    end = observe(model, run(start(model), Rmax, Rmax)[0])
     assert found["stable"] and end["status"] == 0
     for name in ("R", "P"):
         assert end[name].item() == pytest.approx(found[name].item(), rel=1e-4)
@@ -85,10 +85,10 @@ def test_simulation_confirms_the_hopf_point(Rmax, stable):
     found = equilibrium(Rmax)
     assert found["stable"] == stable
     with pj.precision():
-        # Start near the equilibrium of a stable neighbour, so that the cycles are small.
+        # Come slowly from a well damped equilibrium, so that the cycles are small.
         state = start(TrophicChain())
-        for value in (2.2e-4, 2.6e-4, Rmax):
-            state, predators = run(TrophicChain(Rmax=value), state)
+        for first, last in ((2e-4, 2e-4), (2e-4, Rmax), (Rmax, Rmax)):
+            state, predators = run(state, first, last)
     rate, frequency = found["growth_rate"].item(), found["frequency"].item()
 
     def wave(t, a, b, c, rate, frequency):
