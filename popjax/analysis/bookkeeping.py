@@ -23,6 +23,7 @@ from popjax.families.physiological.clan import Clan, clan
 from popjax.families.physiological.cohorts import Batch, batch
 from popjax.families.physiological.life import life_of
 from popjax.families.physiological.model import Physiological
+from popjax.families.physiological.pool import restored
 from popjax.measures.orbit import step_times
 
 Environment = Mapping[str, float] | Callable[[float], Mapping[str, float]] | None
@@ -217,7 +218,7 @@ def _once(function: Callable[[Any, Array], Any], shared: Any) -> Any:
 
 
 def _founders(model: Physiological, _: Array) -> Batch:
-    return model.initial_state().founders
+    return restored(model.initial_state()).founders
 
 
 def _follow(shared: tuple, _: Array) -> Clan:

@@ -73,7 +73,7 @@ class TrophicChain(Physiological):
     e: float = param(0.5, low=0, description="conversion efficiency of the predator")
     delta: float = param(0.01, low=0, description="mortality of the predator")
 
-    dt: float = 2.0
+    cohorts: int = 1024
     panels: int = 8
     bins: Any = ("length", 0, 300, 100)
     _time_unit: ClassVar[str] = "day"

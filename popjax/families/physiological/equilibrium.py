@@ -13,7 +13,7 @@ from popjax.families.physiological import cohorts as co
 from popjax.families.physiological.characteristic import Linearisation, linearised
 from popjax.families.physiological.course import lives, worst
 from popjax.families.physiological.life import Life, Named, life_of, named, stacked
-from popjax.families.physiological.pool import initial_pool
+from popjax.families.physiological.pool import restored
 from popjax.families.physiological.renewal import per_birth
 
 _MOST_LEFT_OUT_IN_TURN = 6
@@ -31,7 +31,7 @@ class PhysiologicalSteady(Steady):
 
     def start(self) -> Unknowns:
         life = self.life
-        pool = self.model.initial_state() if self.model.initial else initial_pool(life)
+        pool = restored(self.model.initial_state())
         totals = co.totals(life, pool.env, pool.founders)
         number = life.with_population(totals)["N"]
         values, implied = dict(pool.env), life.response(pool.env, totals)

@@ -23,7 +23,7 @@ from popjax.families.physiological.course import lives
 from popjax.families.physiological.demography import demography
 from popjax.families.physiological.equilibrium import PhysiologicalSteady
 from popjax.families.physiological.life import Named, as_table, life_of
-from popjax.families.physiological.pool import Pool
+from popjax.families.physiological.pool import Pool, restored, stored
 
 Values = Mapping[str, Any]
 
@@ -160,26 +160,26 @@ class Physiological(Model):
     # The contract.
 
     def initial_state(self) -> Pool:
-        return pool.initial_pool(life_of(self))
+        return stored(pool.initial_pool(life_of(self)))
 
     def step(self, state: Pool, t: Array) -> Pool:
-        return pool.step(life_of(self), state, t)
+        return stored(pool.step(life_of(self), restored(state), t))
 
     def observe(self, state: Pool) -> dict[str, Array]:
-        return pool.observe(life_of(self), state)
+        return pool.observe(life_of(self), restored(state))
 
     def profiles(self, state: Pool) -> dict[str, Array]:
         if self.bins is None:
             return {}
         life = life_of(self)
         check_choice("individual state", self.bins[0], life.layout.states, type(self).__name__)
-        return {"density": pool.density(life, state)}
+        return {"density": pool.density(life, restored(state))}
 
     def set_observables(self, state: Pool, values: Values) -> Pool:
-        return pool.set_observables(life_of(self), state, values)
+        return stored(pool.set_observables(life_of(self), restored(state), values))
 
     def abundance(self, state: Pool) -> Array:
-        return pool.abundance(life_of(self), state)
+        return pool.abundance(life_of(self), restored(state))
 
     def _status(self, state: Pool) -> Array:
         return first_failure(self._contradiction(state.env), state.status)

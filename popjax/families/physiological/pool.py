@@ -39,6 +39,20 @@ class Pool(NamedTuple):
     status: Array
 
 
+def stored(pool: Pool) -> Pool:
+    """`pool` in real numbers only. Every driver traces the step of a state that holds integers."""
+    return jax.tree.map(lambda leaf: leaf.astype(real()), pool)
+
+
+def restored(pool: Pool) -> Pool:
+    """The inverse of `stored`."""
+    founders, born = (
+        c._replace(stage=c.stage.astype(np.int32), before=c.before.astype(np.int32))
+        for c in (pool.founders, pool.born)
+    )
+    return Pool(founders, born, pool.env, pool.status.astype(np.int8))
+
+
 def initial_population(life: Life, env: Named) -> Batch:
     """The cohorts that the model says it starts with."""
     given = life.model.initial_population(env)

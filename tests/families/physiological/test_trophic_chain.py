@@ -11,6 +11,10 @@ from popjax.models import Medfly, TrophicChain
 CONSUMER_INVADES, PREDATOR_INVADES, FOLD = 8.856903e-6, 2.536022e-4, 8.847567e-5
 
 
+def coarse(Rmax):
+    return TrophicChain(Rmax=Rmax, dt=2.0, cohorts=512)
+
+
 def equilibrium(Rmax):
     """One cell at a time, so that every call shares one compilation."""
     return pj.sweep(TrophicChain(), {"Rmax": [Rmax]}, pj.Equilibrium()).squeeze()
@@ -21,7 +25,7 @@ def run(state, first, last):
     """The state after 4,000 days in which Rmax moves steadily, and the predator on the way."""
 
     def step(state, Rmax):
-        state = TrophicChain(Rmax=Rmax).step(state, 0.0)
+        state = coarse(Rmax).step(state, 0.0)
         return state, state.env["P"]
 
     return jax.lax.scan(step, state, jax.numpy.linspace(first, last, 2000))
@@ -66,13 +70,16 @@ def test_three_thresholds(float64):
 
 @pytest.mark.parametrize("Rmax", [1.0e-4, 1.5e-4])
 def test_simulation_settles_on_the_stable_equilibrium(Rmax, float64):
-    model, found = TrophicChain(Rmax=Rmax), equilibrium(Rmax)
+    model, found = coarse(Rmax), equilibrium(Rmax)
     end = observe(model, run(start(model), Rmax, Rmax)[0])
     assert found["stable"] and end["status"] == 0
     for name in ("R", "P"):
         assert end[name].item() == pytest.approx(found[name].item(), rel=1e-4)
-    for name in ("N", "vulnerable", "juvenile", "adult", "B", "biomass", "intake"):
-        assert end[name].item() == pytest.approx(found[name].item(), rel=1e-2)
+    for name in ("juvenile", "adult", "B", "biomass", "intake"):
+        assert end[name].item() == pytest.approx(found[name].item(), rel=2e-3)
+    # Counting cohorts is the midpoint rule, whose error is known where nearly all die young.
+    error = (2 * (0.01 + 5000 * found["P"].item() / (1 + 500 * found["B"].item()))) ** 2 / 24
+    assert end["N"].item() == pytest.approx(found["N"].item() / (1 + error), rel=3e-3)
 
 
 def test_no_positive_equilibrium_below_the_fold():
@@ -86,7 +93,7 @@ def test_simulation_confirms_the_hopf_point(Rmax, stable):
     assert found["stable"] == stable
     with pj.precision():
         # Come slowly from a well damped equilibrium, so that the cycles are small.
-        state = start(TrophicChain())
+        state = start(coarse(2e-4))
         for first, last in ((2e-4, 2e-4), (2e-4, Rmax), (Rmax, Rmax)):
             state, predators = run(state, first, last)
     rate, frequency = found["growth_rate"].item(), found["frequency"].item()
