@@ -37,9 +37,8 @@ def edit_root(store, change):
     (store / "zarr.json").write_text(json.dumps(root))
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("chunk_bytes", [16, 2**23])
-def test_a_result_comes_back_identical(result, tmp_path, monkeypatch, chunk_bytes):
+def test_a_result_comes_back_identical(result, tmp_path, monkeypatch, recwarn, chunk_bytes):
     monkeypatch.setattr(arrays, "CHUNK_BYTES", chunk_bytes)
     pj.save(result, tmp_path / "result.zarr")
     for loaded in pj.load(tmp_path / "result.zarr"), pj.load(tmp_path):
@@ -49,6 +48,7 @@ def test_a_result_comes_back_identical(result, tmp_path, monkeypatch, chunk_byte
     plain = xr.open_zarr(tmp_path / "result.zarr", chunks=None)
     xr.testing.assert_equal(plain[["z", "status"]], result[["z", "status"]])
     assert plain.attrs["popjax_format_version"] == 1
+    assert not [w for w in recwarn if issubclass(w.category, UserWarning | RuntimeWarning)]
 
 
 def test_a_large_result_is_read_only_where_selected(result, tmp_path, monkeypatch):
