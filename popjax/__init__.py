@@ -12,7 +12,8 @@ from popjax._version import __version__ as __version__
 if _TYPE_CHECKING:
     from popjax._api import *  # noqa: F403
     from popjax._api import __all__ as __all__
-else:
+
+if not _TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         if name in ("models", "kernels"):
@@ -30,4 +31,4 @@ else:
         return globals()[name]
 
     def __dir__() -> list[str]:
-        return [*__getattr__("__all__"), "__version__"]
+        return [*_import_module("popjax._api").__all__, "__version__"]

@@ -65,7 +65,7 @@ class Gaussian(Kernel):
                 jax.scipy.special.erfc((n + 0.5) * cell) * math.sqrt(math.pi) / cell,
             )
             halves.append(half)
-            within *= 1 - beyond
+            within *= 1 - beyond  # type: ignore[assignment]
         return functools.reduce(jnp.outer, halves), jnp.asarray(1 - within)
 
 
@@ -135,7 +135,7 @@ class Custom(Kernel):
     """
 
     function: Callable[..., Array] = option()
-    parameters: dict[str, Any]
+    parameters: dict[str, Any]  # type: ignore[misc]
 
     def __init__(self, function: Callable[..., Array], **parameters: Any) -> None:
         self.function = function

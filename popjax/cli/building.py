@@ -47,9 +47,8 @@ def resolve_model(name: str, folder: Path, fitted_class: str | None = None) -> A
     if isinstance(name, str) and name.endswith(".json"):
         from popjax.fitting.saved import load_fit
 
-        return load_fit(
-            folder / name, model=fitted_class and resolve_model(fitted_class, folder)
-        ).model
+        own = resolve_model(fitted_class, folder) if fitted_class else None
+        return load_fit(folder / name, model=own).model
     found = _named(name, folder, "model", Model)
     if not (isinstance(found, Model) or (isinstance(found, type) and issubclass(found, Model))):
         raise PopjaxError(f"{name} is not a model. Derive it from pj.Map or another family.")

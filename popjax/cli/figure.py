@@ -24,7 +24,7 @@ def save_figure(study: Study, results: Mapping[str, Any], path: Path) -> None:
         if count > 1:
             width = 7.0 if columns == 1 else 4.8
             figure = plt.figure(figsize=(width * columns, 3.7 * rows), layout="constrained")
-            places = iter(np.ravel(figure.subfigures(rows, columns)))
+            places = iter(figure.subfigures(rows, columns, squeeze=False).flat)
         axes: Any = None
         for panel in study.panels:
             title = panel.title or (study.title if count == 1 and not panel.overlay else None)

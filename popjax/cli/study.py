@@ -49,7 +49,7 @@ class Study:
 
 def _drivers() -> dict[str, Callable[..., Any]]:
     """The public functions that take a model, or models, and give a Dataset."""
-    drivers = {}
+    drivers: dict[str, Callable[..., Any]] = {}
     for name in popjax.__all__:
         if inspect.isfunction(function := getattr(popjax, name)):
             signature = inspect.signature(function)

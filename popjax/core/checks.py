@@ -53,11 +53,12 @@ def check_nothing_is_derived(model: Model, values: Mapping[str, float]) -> None:
     custom = [c for c in type(model).__mro__ if not c.__module__.startswith(("popjax.", "equinox"))]
     if not any("__post_init__" in vars(c) or _has_own_init(c) for c in custom[:-1]):
         return
-    takes = inspect.signature(type(model)).parameters.keys()
+    build: Any = type(model)
+    takes = inspect.signature(build).parameters.keys()
     for name in values.keys() & fields.keys() & takes if takes <= fields.keys() else ():
-        given = {key: getattr(model, key) for key in takes}
+        given: dict[str, Any] = {key: getattr(model, key) for key in takes}
         moved = values[name] if values[name] != given[name] else np.nextafter(values[name], 0.5)
-        before, after = (type(model)(**given | {name: x}) for x in (given[name], moved))
+        before, after = (build(**given | {name: x}) for x in (given[name], moved))
         for other in fields.keys() - {name}:
             if not eqx.tree_equal(getattr(before, other), getattr(after, other)):
                 raise PopjaxError(

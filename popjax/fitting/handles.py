@@ -134,7 +134,7 @@ def _disturbed(model: Model, state: State) -> State:
     ):
         ripple = 0.2 + 0.1 * np.sin(position + np.arange(leaf.size).reshape(leaf.shape))
         changed.append(leaf * (1 + ripple) + 1e-3 * ripple if dynamic and is_float(leaf) else leaf)
-    return structure.unflatten(changed)
+    return jax.tree.unflatten(structure, changed)
 
 
 def _same(model: Model, first: State, second: State) -> Array:

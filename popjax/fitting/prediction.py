@@ -70,7 +70,7 @@ def _exact_timing(begin: np.ndarray, times: np.ndarray) -> Timing:
     following = np.append(begin[:, 1:], np.full((len(begin), 1), np.nan), axis=1)
     marks = np.concatenate([begin[..., None], times, following[..., None]], axis=-1)
     marks = np.nan_to_num(np.fmax.accumulate(marks, axis=-1))
-    needed = (np.diff(marks) > 0).any(axis=(0, 1))
+    needed = np.asarray((np.diff(marks) > 0).any(axis=(0, 1)))
     needed[0] |= not needed.any()
     at = np.broadcast_to(np.cumsum(needed)[:-1], times.shape)
     return Timing(None, None, np.array(at), marks=marks[..., np.append(True, needed)])
@@ -191,9 +191,11 @@ def predict(plan: Plan, parameters: Array, starts: Array) -> tuple[Array, Array]
         state = start(model)
         if len(starts) == 1:
             return _segment(plan, model, state, *jax.tree.map(lambda x: x[0], (starts, timing)))[1]
-        _, (counts, status) = jax.lax.scan(
-            lambda state, inputs: _segment(plan, model, state, *inputs), state, (starts, timing)
-        )
+
+        def one_segment(state: Any, inputs: tuple) -> tuple[Any, Any]:
+            return _segment(plan, model, state, *inputs)
+
+        _, (counts, status) = jax.lax.scan(one_segment, state, (starts, timing))
         return jnp.moveaxis(counts, 0, 1).reshape(len(plan.observables), -1), first_failure(*status)
 
     shared = len(parameters) == 1

@@ -72,6 +72,7 @@ def _encode(node: Any) -> Any:
 
 
 def _subclasses(cls: type) -> Iterator[type]:
+    subclass: Any
     for subclass in cls.__subclasses__():
         yield subclass
         yield from _subclasses(subclass)

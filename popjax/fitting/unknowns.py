@@ -282,7 +282,7 @@ def _start_slots(
             if index[at] == len(each):
                 bounds = model._initial_bounds
                 if bounds.low is None and (name in observations.names or guesses[at] > 0):
-                    bounds = dataclasses.replace(bounds, low=min(0.0, guesses[at]))
+                    bounds = dataclasses.replace(bounds, low=min(0.0, float(guesses[at])))
                 label = f"initial.{name}" + (f" ({', '.join(where)})" if where else "")
                 each.append(Unknown(label, "initial", name, float(guesses[at]), bounds))
     return Slots(index, known)

@@ -14,11 +14,12 @@ from popjax.core.stepping import count_steps, observable_shapes, observe, run_st
 from popjax.measures.orbit import as_names
 
 
-def turning_value(earlier: Array, before: Array, middle: Array, after: Array) -> Array:
-    """`middle`, or the vertex of the parabola through its neighbours if the series turns there.
+def turning_value(recent: tuple[Array, ...], after: Array) -> Array:
+    """The last of three `recent` values or, if the series turns there, a parabola's vertex.
 
     At a jump a parabola would overshoot, so the curvature must agree with that a step earlier.
     """
+    earlier, before, middle = recent
     curvature, previous = before - 2 * middle + after, earlier - 2 * before + middle
     turns = (middle > before) != (after > middle)
     smooth = turns & (jnp.abs(curvature - previous) < 0.6 * jnp.abs(curvature))
@@ -58,7 +59,7 @@ class Extrema(TrajectoryMeasure):
             now, kept = observe(model, state, names), dict(kept)
             for name in names:
                 _, before, middle = recent[name]
-                value = turning_value(*recent[name], now[name]) if model._continuous else middle
+                value = turning_value(recent[name], now[name]) if model._continuous else middle
                 for end, sign in (("minima", -1), ("maxima", 1)):
                     turns = (sign * (middle - before) > 0) & (sign * (middle - now[name]) >= 0)
                     old = kept[f"{name}_{end}"]

@@ -63,7 +63,7 @@ def survey(model: Model, settled: Settled, steps: int) -> tuple[State, Survey]:
             low = {k: jnp.where(inside & (now[k] < low[k]), now[k], low[k]) for k in now}
             high = {k: jnp.where(inside & (now[k] > high[k]), now[k], high[k]) for k in now}
             if model._continuous:
-                between = {k: turning_value(*recent[k], now[k]) for k in now}
+                between = {k: turning_value(recent[k], now[k]) for k in now}
                 low = {k: jnp.where(inside & (x < low[k]), x, low[k]) for k, x in between.items()}
                 high = {
                     k: jnp.where(inside & (x > high[k]), x, high[k]) for k, x in between.items()

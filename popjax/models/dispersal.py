@@ -17,7 +17,7 @@ from popjax.models.single_species import Ricker
 __all__ = ["Dispersal", "FisherKPP", "NonlocalLogistic"]
 
 
-class Dispersal(IntegroDifference):
+class Dispersal(IntegroDifference):  # type: ignore[misc]
     """Growth by any map f at each place, then dispersal by a kernel k.
 
         N'(x) = integral of k(x - y) f(N(y)) dy

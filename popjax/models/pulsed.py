@@ -74,7 +74,7 @@ class PulsedLeslie(Pulsed, _AroundLeslie):
 
     def __check_init__(self) -> None:
         # A subclass with a step of its own is no longer the model that its form describes.
-        stepping = next((vars(c) for c in type(self.leslie).__mro__ if "step" in vars(c)), {})
+        stepping: Any = next((vars(c) for c in type(self.leslie).__mro__ if "step" in vars(c)), {})
         if "_leslie_form" not in stepping:
             raise PopjaxError(
                 f"{type(self.leslie).__name__} is not a Leslie model in Henson's form. "

@@ -56,7 +56,8 @@ def characteristic_function(
         for index, span in enumerate(spans[:-1])
     ]
     tail = spans[-1].rates
-    tail_size = inflows[-1] * tail._replace(weights={BIRTHS: 1.0}).transform(0.0)[1][BIRTHS]
+    everyone: dict = {BIRTHS: 1.0}
+    tail_size = inflows[-1] * tail._replace(weights=everyone).transform(0.0)[1][BIRTHS]
     unknowns = list(dict.fromkeys([BIRTHS, *feedback, last]))
 
     def entering(index: int, flow: _Form) -> _Form:

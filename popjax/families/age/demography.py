@@ -42,7 +42,7 @@ def slices(model: "AgeStructured", edges: np.ndarray, growth: Any = 0.0) -> Slic
     A slice holds what happens on reaching its upper edge. It is exact for rates that ignore age,
     and otherwise second order in the width.
     """
-    totals, t, edges = sparse_totals(model), jnp.zeros(()), jnp.asarray(edges, real())
+    totals, t, edges = sparse_totals(model), jnp.zeros(()), jnp.asarray(edges, real())  # type: ignore[assignment]
     passed = jnp.ones(len(edges) - 1, real())
     lived = births = births_by_age = jnp.zeros_like(passed)
     for index, stage in enumerate(stages_of(model)):

@@ -68,7 +68,8 @@ class _Flows(NamedTuple):
 def _flows(
     parts: list[Compartment], state: State, t: Array, totals: Totals, parents: list[Array]
 ) -> _Flows:
-    thinned, survival, reaching = [], [], []
+    thinned, survival = [], []
+    reaching: list[Array] = []
     born, invalid = jnp.zeros((), real()), jnp.bool_(False)
     for part, held, count in zip(parts, state["stages"], parents, strict=True):
         mortality = part.stage.mortality(part.ages_in_step(), t, totals)
@@ -84,7 +85,7 @@ def _flows(
             reaching.append(part.leaving(held, thinned[-1]))
     arriving = [share * number for share, number in zip(survival, [born, *reaching], strict=True)]
     rows = zip(parts, state["stages"], thinned, arriving, strict=True)
-    return _Flows(thinned, arriving, [part.counts_after(*row) for part, *row in rows], invalid)
+    return _Flows(thinned, arriving, [p.counts_after(a, b, c) for p, a, b, c in rows], invalid)
 
 
 def step(model: "AgeStructured", state: State, t: Array) -> State:
@@ -103,7 +104,7 @@ def step(model: "AgeStructured", state: State, t: Array) -> State:
     )
     rows = zip(parts, state["stages"], flows.thinned, flows.arriving, strict=True)
     return {
-        "stages": tuple(part.advance(*row) for part, *row in rows),
+        "stages": tuple(part.advance(held, thinned, new) for part, held, thinned, new in rows),
         "clock": state["clock"] + 1,
         "time": jnp.asarray(end, real()),
         "status": first_failure(

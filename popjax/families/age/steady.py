@@ -89,7 +89,7 @@ class AgeSteady(Steady):
         if not self.model.entry_births(jnp.zeros(()), self._totals(jnp.ones(len(self._feedback)))):
             return None
         rows = list(zip(spans, lifetime(spans).reaching, strict=True))
-        return lambda z: sum(s.entry.births * alive * jnp.exp(-z * s.start) for s, alive in rows)
+        return lambda z: sum(s.entry.births * alive * jnp.exp(-z * s.start) for s, alive in rows)  # type: ignore[return-value]
 
     def characteristic(self, x: Unknowns, z: Array) -> Array:
         spans, function = self._linearised(x)
@@ -110,7 +110,7 @@ class AgeSteady(Steady):
         tail = spans[-1].rates.mortality
         delay, highest, floor = _scales(spans, self.model._grid.by_age[-1])
         delay = jnp.where(delay > 0, delay, 1 / tail)
-        limit = jnp.nan
+        limit = jnp.asarray(jnp.nan)
         if (at_fixed_ages := self._fixed_age_births(spans)) is not None:
             # Births at fixed ages never smooth out, so ever faster modes crowd towards a vertical
             # line. Where no mode lies right of it, it bounds the decay and stands for them all.

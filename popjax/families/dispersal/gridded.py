@@ -63,7 +63,7 @@ def _as_points(points: Any) -> tuple[int, ...] | None:
     if points is None:
         return None
     if len(counts) not in (1, 2) or not all(
-        isinstance(n, numbers.Integral) and n >= 4 for n in counts
+        isinstance(n, numbers.Integral) and int(n) >= 4 for n in counts
     ):
         raise PopjaxError(
             f"points must be a whole number, at least 4, or one for each axis, not {points!r}."

@@ -78,8 +78,8 @@ def _as_names(names: Any) -> tuple[str, ...]:
 class IntegroDifference(Spatial):
     """Applies `local` at every place, then moves each stage by its kernel."""
 
-    local: Model = eqx.field(converter=_as_local)
-    kernel: Any = eqx.field(converter=_as_kernels)
+    local: Model = eqx.field(converter=_as_local)  # type: ignore[misc]
+    kernel: Any = eqx.field(converter=_as_kernels)  # type: ignore[misc]
     habitat: Any = eqx.field(default=None, converter=as_patterns, kw_only=True)
     resident: tuple[str, ...] = option((), converter=_as_names, kw_only=True)
     _stages: Stages = option(None, init=False, repr=False)

@@ -145,7 +145,7 @@ def unfolded(half: Array) -> Array:
 def normalised(half: Array, beyond: ArrayLike) -> tuple[Array, Array]:
     """`half` and `beyond`, scaled so that every individual lands somewhere."""
     total = unfolded(half).sum() + beyond
-    return half / total, beyond / total
+    return half / total, jnp.asarray(beyond / total)
 
 
 def mixture_log_mgf(distance: Array, mass: Array, tilt: Array, dimensions: int) -> Array:

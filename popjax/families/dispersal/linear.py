@@ -22,7 +22,7 @@ class Theory(NamedTuple):
     """What linear theory says of an invasion."""
 
     speed: Array  # NaN where there is none
-    grows: Array  # whether a rare population does
+    grows: Array | bool  # whether a rare population does
     fat: Array  # whether some kernel lacks a moment-generating function
 
 

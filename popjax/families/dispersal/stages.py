@@ -46,7 +46,9 @@ def as_state(local: Model, vector: Array) -> State:
     specs, structure = jax.tree.flatten(jax.eval_shape(lambda: stepping.start(local)))
     ends = np.cumsum([math.prod(spec.shape) for spec in specs])
     parts = zip(jnp.split(vector, ends[:-1]), specs, strict=True)
-    return structure.unflatten([x.reshape(spec.shape).astype(spec.dtype) for x, spec in parts])
+    return jax.tree.unflatten(
+        structure, [x.reshape(spec.shape).astype(spec.dtype) for x, spec in parts]
+    )
 
 
 def grown(local: Model, vector: Array, t: Any) -> Array:
@@ -77,7 +79,7 @@ def is_regular_when_empty(local: Model, invaders: tuple[bool, ...]) -> Array:
     vector = jnp.where(np.array(invaders), 0, as_vector(stepping.start(local)))
     numbers, rest = eqx.partition((local, vector), eqx.is_inexact_array)
     results = jax.jvp(
-        lambda numbers: grown(*eqx.combine(numbers, rest), 0),
+        lambda numbers: grown(*eqx.combine(numbers, rest), 0),  # type: ignore[call-arg]
         (numbers,),
         (jax.tree.map(jnp.ones_like, numbers),),
     )
@@ -95,7 +97,7 @@ def invasion_matrix(local: Model, resident: Array, t: Any, invaders: np.ndarray)
 
 
 @eqx.filter_jit
-def _probed(local: Model, marks: Array) -> tuple[dict[str, Array], Array]:
+def _probed(local: Model, marks: Any) -> tuple[dict[str, Array], Array]:
     counted = jax.grad(lambda vector: local.abundance(as_state(local, vector)) * 1.0)(marks)
     return stepping.observe(local, as_state(local, marks)), counted != 0
 
@@ -127,12 +129,12 @@ def find_stages(local: Model) -> Stages:
 
 
 @eqx.filter_jit
-def _growth_trials(local: Model, times: Array, invaders: tuple[bool, ...]) -> tuple[Array, Array]:
+def _growth_trials(local: Model, times: Any, invaders: tuple[bool, ...]) -> tuple[Array, Array]:
     mask, first = np.array(invaders), as_vector(stepping.start(local))
     resident = jnp.where(mask, 0, first)
 
     def settle(resident: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
-        def per_head(factor: Array) -> Array:
+        def per_head(factor: Any) -> Array:
             vector = jnp.where(mask, first * factor, resident)
             return grown(local, vector, t)[mask].sum() / vector[mask].sum()
 

@@ -87,12 +87,12 @@ class Flow(Model):
         leaves, structure = jax.tree.flatten(_as_real(state))
 
         def rates(y: Leaves, share: Array) -> Leaves:
-            change = model._vector_field(structure.unflatten(y), t + span * share)
+            change = model._vector_field(jax.tree.unflatten(structure, y), t + span * share)
             return [jnp.asarray(span, real()) * x for x in jax.tree.leaves(change)]
 
         method = Method(self.solver.lower(), self.rtol, self.atol, self.max_steps)
-        units = _units(structure.flatten_up_to(model.initial_state()))
-        return structure.unflatten(solution(rates, leaves, units, method))
+        units = _units(structure.flatten_up_to(model.initial_state()))  # type: ignore[attr-defined]
+        return jax.tree.unflatten(structure, solution(rates, leaves, units, method))
 
     def _status(self, state: State) -> Array:
         # The solver leaves infinity after a blow-up, and NaN where it gave up.

@@ -40,7 +40,7 @@ def flow_forwards(model: Any, state: State, t: Array, span: Array) -> State:
 
         def both(pair: Leaves, share: Array, _: Leaves) -> Leaves:
             at, along = (numbers, pair[0]), (changes, pair[1])
-            return list(jax.jvp(lambda *point: rates(*point, times, share), at, along))
+            return list(jax.jvp(lambda *point: rates(*point, times, share), at, along))  # type: ignore[call-arg]
 
         # A relative change in a parameter moves y by at least its rounding error times as much.
         shares = jax.tree.map(lambda dx, x: dx / jnp.maximum(jnp.abs(x), 1e-6), changes, numbers)

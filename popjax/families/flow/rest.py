@@ -111,7 +111,7 @@ def _find_laws(model: Any) -> tuple[np.ndarray, bool]:
                 return leaf
             return jnp.asarray(generator.uniform(0.2, 0.9, np.shape(leaf)), real())
 
-        models = [structure.unflatten(map(arbitrary, leaves)) for _ in range(2)]
+        models = [jax.tree.unflatten(structure, map(arbitrary, leaves)) for _ in range(2)]
         return [Rest(other).samples(np.ones(size)) for other in models]
 
     traced = jax.make_jaxpr(sample)()

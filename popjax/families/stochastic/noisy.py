@@ -44,7 +44,7 @@ class Noisy(Stochastic):
         common_noise: Whether all cells of a sweep with the same `replicate` share their draws.
     """
 
-    skeleton: Model = eqx.field()
+    skeleton: Model = eqx.field()  # type: ignore[misc]
     environmental: Any = level(0.0, "standard deviation of environmental noise")
     demographic: Any = level(None, "size of one individual, for demographic noise")
     scale: str = option("log", kw_only=True)

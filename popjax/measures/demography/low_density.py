@@ -61,7 +61,7 @@ class Classes:
 
         def abundance(leaf: Array) -> Array:
             leaves = [leaf if i == index else x for i, x in enumerate(self.leaves)]
-            return self.model.abundance(self.structure.unflatten(leaves))
+            return self.model.abundance(jax.tree.unflatten(self.structure, leaves))
 
         return depends_on(abundance, self.leaves[index])
 
@@ -76,7 +76,7 @@ class Classes:
         for i in self.order:
             leaves[i] = x[used : used + leaves[i].size].reshape(leaves[i].shape)
             used += leaves[i].size
-        return self.structure.unflatten(leaves)
+        return jax.tree.unflatten(self.structure, leaves)
 
     def labels(self) -> list[str]:
         """A name for each class of the population. The parameters must be concrete."""
