@@ -10,11 +10,13 @@ import popjax as pj
 from popjax.cli.building import build_model
 from popjax.cli.fit_arguments import held, in_flags
 from popjax.cli.main import main
+from popjax.core.describe import describe
 from popjax.fitting.saved import _decode, _encode
 
 OWN_MODEL = """
 import jax.numpy as jnp
 import popjax as pj
+from popjax.core.describe import describe
 
 print("loading")
 
@@ -61,7 +63,7 @@ def test_built_in_models_survive_saving(family):
     model = BUILT_IN[family]()
     record = json.loads(json.dumps(_encode(model), allow_nan=False))
     again = _decode(record)
-    assert repr(again) == repr(model)
+    assert type(again) is type(model) and describe(again) == describe(model)
     assert json.loads(json.dumps(_encode(again))) == record
 
 

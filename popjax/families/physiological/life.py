@@ -138,7 +138,7 @@ class Life(eqx.Module):
 
     def with_population(self, totals: Named) -> Named:
         """`totals` and `N`, the sum of the stages."""
-        return totals | {"N": sum(totals[stage] for stage in self.layout.stages)}  # type: ignore[dict-item]
+        return totals | {"N": sum(totals[stage] for stage in self.layout.stages)}  # type: ignore[return-value]
 
     def response(self, env: Named, totals: Named) -> Named:
         """The rate of change of each dynamic variable, and the value of each algebraic one."""
