@@ -261,6 +261,7 @@ def test_boundary_refuses_bad_input():
         pj.boundary(LPA(), {"b": (1, 2), "mu_a": (0, 1)}, kind="Hopf")
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_bifurcation_point(float64):
     point = pj.Bifurcation(DENNIS, "mu_a", (0.001, 1), "neimark-sacker", max_period=1)
     both = jax.jit(jax.value_and_grad(lambda model: point(model)["bifurcation_value"]))

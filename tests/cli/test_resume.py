@@ -174,6 +174,7 @@ def test_a_second_process_finds_the_compiled_kernel_and_the_same_fingerprints(tm
     assert hit in log("2")
 
 
+@pytest.mark.slow
 def test_benchmark_reports_each_option(tmp_path, capsys):
     (tmp_path / "study.toml").write_text(SWEEP)
     with pytest.raises(SystemExit) as ended:

@@ -59,6 +59,7 @@ def test_does_not_miss_a_fast_mode_that_is_barely_ahead(float64):
     np.testing.assert_allclose(jax.jit(jax.vmap(find))(lead, frequency), expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_degenerate_equations(float64):
     def find(a, b):
         return rightmost_roots(lambda z: hayes(z, a, b, 1.0), 1.0, count=2, asymptote=[-a])

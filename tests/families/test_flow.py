@@ -67,6 +67,7 @@ class Awkward(pj.Flow):
         return {"x": jnp.stack(equations)[self.case.astype(int)]}
 
 
+@pytest.mark.slow
 def test_hard_equations_are_solved_or_fail_for_the_right_reason():
     found = pj.sweep(Awkward(), {"case": np.arange(9)}, pj.Orbit(49, 1))
     assert list(found.status) == [0] * 3 + [Status.OVERFLOW] * 3 + [Status.NOT_CONVERGED] * 3

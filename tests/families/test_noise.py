@@ -153,6 +153,7 @@ def test_gradients_pass_through_environmental_noise_inside_a_sweep():
     np.testing.assert_allclose(result.slope, 3 * result.N / 2)
 
 
+@pytest.mark.slow
 def test_noise_around_a_random_or_structured_model():
     both = pj.simulate(pj.Noisy(pj.models.PoissonBinomialLPA(), {"L": 0.2}), 5, {"A": 50})
     assert both.A[0] == 50

@@ -84,10 +84,11 @@ def on_a_fine_age_grid(model, years, per_year):
     "model",
     [
         PulsedLeslie(SMALL, deaths="continuous"),
-        pytest.param(PulsedLeslie(SMALL, staggered=False), marks=pytest.mark.slow),
-        pytest.param(PulsedLeslie(SMALL.replace(pressure=[1, 0.5, 1])), marks=pytest.mark.slow),
+        PulsedLeslie(SMALL, staggered=False),
+        PulsedLeslie(SMALL.replace(pressure=[1, 0.5, 1])),
     ],
 )
+@pytest.mark.slow
 def test_variants_agree_with_a_fine_age_grid(model):
     coarse, fine = (on_a_fine_age_grid(model, 2, per_year) for per_year in (1000, 2000))
     last = pj.simulate(model, 2).isel(time=-1)

@@ -43,6 +43,7 @@ def test_count_likelihoods_agree_with_scipy(as_table, errors):
             pj.fit(Ricker(), as_table(10 * counts), "trajectory", errors=errors)
 
 
+@pytest.mark.slow
 def test_multiple_shooting_fits_chaos(as_table):
     counts = orbit(17, 0.01, 80.0, 90) * np.random.default_rng(0).lognormal(0, 0.05, 90)
     fit = pj.fit(Ricker(), as_table([counts]), "multiple-shooting")

@@ -51,6 +51,7 @@ def test_logistic_map_from_extinction_to_divergence():
     assert list(result.status) == [0] * 6 + [pj.Status.OVERFLOW] and np.isnan(result.N_max[-1])
 
 
+@pytest.mark.slow
 def test_linear_growth_is_not_chaos_and_units_do_not_matter():
     over = {"matrix[0, 1]": [1, 2, 2.01, 2.2]}
     result = pj.sweep(Matrix([[0, 2], [0.5, 0]], initial={"N1": 5}), over, pj.Attractor())

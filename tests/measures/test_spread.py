@@ -39,6 +39,7 @@ def test_speeds_across_a_wide_sweep_with_no_domain_given():
 
 
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=slow)])
+@pytest.mark.slow
 def test_the_gradient_of_the_speed_agrees_with_the_closed_form(dtype):
     model = pj.Dispersal(Ricker(r=17), Gaussian(D=0.1))
 
@@ -63,6 +64,7 @@ def test_the_linear_speed_has_exact_derivatives_in_a_model_built_from_tracers(fl
     assert second == pytest.approx(-np.sqrt(np.log(5) / 27) / 2, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_lpa_with_only_adults_moving():
     lpa = LPA()
 
@@ -110,6 +112,7 @@ def test_a_circular_front():
     assert result["speed"] == pytest.approx(0.802356 - 2 / (4.01 * 30), rel=3e-3)
 
 
+@pytest.mark.slow
 def test_a_fat_tail_is_reported_as_accelerating_even_once_it_has_left_the_domain():
     model = pj.Dispersal(Ricker(), Cauchy(scale=1.0), domain=1000, points=1000)
     result = spread(model, {"r": [0.5, 2, 9]}, 2, 6)
@@ -194,6 +197,7 @@ def test_no_speed_is_given_for_a_front_at_a_real_edge_or_one_that_is_never_seen(
     assert result["status"].values.tolist() == expected
 
 
+@pytest.mark.slow
 def test_the_critical_patch_of_a_laplace_kernel_and_its_derivative(float64):
     model = pj.Dispersal(Ricker(), Laplace(scale=0.5), domain=10)
 

@@ -94,6 +94,7 @@ def matrix(leslie):
     return projection
 
 
+@pytest.mark.slow
 def test_rates_that_depend_on_age():
     def births(a, r):
         return 47 * np.exp(-0.04 * (a - 11) - 0.00095 / 0.0581 * np.expm1(0.0581 * a) - r * a)

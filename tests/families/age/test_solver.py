@@ -39,6 +39,7 @@ def table(run):
     return np.stack([run[name] for name in "LPA"], axis=1)
 
 
+@pytest.mark.slow
 def test_both_paths_match_plain_numpy_with_stage_ages_off_the_grid():
     exact = 2 * upwind_clpa(0.005, **OFF_GRID) - upwind_clpa(0.01, **OFF_GRID)
     fast, general = (
@@ -158,6 +159,7 @@ def test_totals_stay_positive_and_equal_to_their_cohorts(beta, v_l, v_a, larval,
         assert reset == pytest.approx(kept, rel=1e-8, abs=1e-9 * total)
 
 
+@pytest.mark.slow
 def test_cells_that_make_no_model_or_outgrow_the_step_have_a_status_in_float32():
     over = {"a_P": [14, 2, 27.9, 28, 40]}
     found = pj.sweep(ContinuousLPA(dt=0.125), over, pj.Orbit(99, 1, every=1), dtype="float32")

@@ -15,6 +15,7 @@ def test_fishers_speed():
     assert not result["accelerating"].any()
 
 
+@pytest.mark.slow
 def test_fishers_equation_carries_its_exact_wave_to_second_order():
     def wave(x, t=0):
         return (1 + np.exp((x - 5 * t / 6**0.5) / 6**0.5)) ** -2.0

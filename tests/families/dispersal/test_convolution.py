@@ -93,6 +93,7 @@ def test_the_derivative_of_a_direct_sum_is_that_of_the_sum():
 
 
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_true_tail_of_a_fat_kernel_survives(dtype):
     kernel = pj.kernels.StudentT(scale=1.0, df=5.0)
     model = pj.Dispersal(pj.models.Ricker(), kernel, domain=2048, points=4096, edges="absorbing")

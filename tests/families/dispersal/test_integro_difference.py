@@ -75,6 +75,7 @@ def test_a_front_at_an_open_edge_sets_the_status_and_nothing_wraps_round():
     assert run["density"][-1, -1] == 0
 
 
+@pytest.mark.slow
 def test_stages_move_by_their_own_kernels_in_a_habitat_that_varies():
     kernels = {"A": Gaussian(D=0.5), "L": Gaussian(D=0.125)}
     model = pj.Dispersal(

@@ -69,6 +69,7 @@ def test_three_thresholds(float64):
 
 
 @pytest.mark.parametrize("Rmax", [1.0e-4, 1.5e-4])
+@pytest.mark.slow
 def test_simulation_settles_on_the_stable_equilibrium(Rmax, float64):
     model, found = coarse(Rmax), equilibrium(Rmax)
     end = observe(model, run(start(model), Rmax, Rmax)[0])
@@ -82,12 +83,14 @@ def test_simulation_settles_on_the_stable_equilibrium(Rmax, float64):
     assert end["N"].item() == pytest.approx(found["N"].item() / (1 + error), rel=3e-3)
 
 
+@pytest.mark.slow
 def test_no_positive_equilibrium_below_the_fold():
     assert equilibrium(0.99 * FOLD)["status"] == pj.Status.NO_EQUILIBRIUM
     assert equilibrium(1.01 * FOLD)["status"] == pj.Status.OK
 
 
 @pytest.mark.parametrize(("Rmax", "stable"), [(2.8e-4, True), (3.3e-4, False)])
+@pytest.mark.slow
 def test_simulation_confirms_the_hopf_point(Rmax, stable):
     found = equilibrium(Rmax)
     assert found["stable"] == stable

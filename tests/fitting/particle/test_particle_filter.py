@@ -76,6 +76,7 @@ def test_a_swept_likelihood_agrees_with_the_kalman_filter():
     assert (result.effective_particles > 10).all()
 
 
+@pytest.mark.slow
 def test_lognormal_errors_from_a_known_start_in_float32():
     model = pj.Noisy(Gompertz(0.7, 0.6), 0.12, observation=0.08, initial={"N": np.exp(2)})
     measure = pj.ParticleFilter(TABLE.assign(N=np.exp(TABLE.N / 10)), initial="model")
@@ -85,6 +86,7 @@ def test_lognormal_errors_from_a_known_start_in_float32():
     assert averaged(result) == pytest.approx(exact, abs=0.3)
 
 
+@pytest.mark.slow
 def test_demographic_noise_and_poisson_counts_agree_with_a_sum_over_states():
     counts, states = [5, 9, 3, 0, 7, 12, 4], np.arange(80)
     moves = stats.poisson.pmf(states, (4 * states * np.exp(-0.2 * states))[:, None])
@@ -128,6 +130,7 @@ def exact_fit(negative, start):
     return best.x, errors, -best.fun
 
 
+@pytest.mark.slow
 def test_the_maximum_is_the_kalman_filters():
     observations = pj.read_census(TABLE).match(["N"])
     start = MODEL.replace(inflow=9.0, environmental=4.0)
@@ -184,6 +187,7 @@ def test_refusals(model, counts, errors, message):
         pj.ParticleFilter({"t": [0, 1], "N": counts}, errors=errors)(model)
 
 
+@pytest.mark.slow
 def test_counts_that_no_particle_can_give_are_a_failure():
     measure = pj.ParticleFilter({"t": [0, 1], "N": [3, 4]}, errors="poisson", particles=10)
     result = pj.sweep(pj.Noisy(pj.models.Ricker(), 0.1), {"r": [0, 5]}, measure)
