@@ -50,6 +50,7 @@ def race(sides: dict[str, Callable[[], Any]], rounds: int = 5) -> tuple[dict, di
     times = dict.fromkeys(sides, float("inf"))
     for _ in range(rounds):
         for name, side in sides.items():
+            time.sleep(0.3)  # OpenMP's threads spin for a while after the previous side
             times[name] = min(times[name], harness.timed(side, repeats=1, warm=False)[0])
     return times, results
 

@@ -93,7 +93,7 @@ def test_simulation_confirms_hopf_points_with_cannibal_larvae(model):
 
 @pytest.mark.slow
 def test_the_egg_stage_shrinks_to_clpa_at_first_order():
-    orbit, eps = pj.Orbit(0, 100, every=1, observables="A"), np.array([1, 0.5, 0.25])
+    orbit, eps = pj.Orbit(0, 100, every=1, observables="A"), np.array([0.8, 0.4, 0.2])
     limit = pj.simulate(ContinuousLPA(c_el=0.0002), 100, every=1)["A"]
     runs = pj.sweep(ContinuousELPA(c_el=0.0002, eps=4), {"eps": eps}, orbit)["A"]
     errors = (abs(runs - limit).max("time") / limit.max()).values

@@ -91,7 +91,7 @@ class Flow(Model):
             return [jnp.asarray(span, real()) * x for x in jax.tree.leaves(change)]
 
         method = Method(self.solver.lower(), self.rtol, self.atol, self.max_steps)
-        units = _units(structure.flatten_up_to(model.initial_state()))  # type: ignore[attr-defined]
+        units = units_of(structure.flatten_up_to(model.initial_state()))  # type: ignore[attr-defined]
         return jax.tree.unflatten(structure, solution(rates, leaves, units, method))
 
     def _status(self, state: State) -> Array:
@@ -120,7 +120,7 @@ class PopulationFlow(Flow):
     _initial_bounds: ClassVar[ParamInfo] = ParamInfo(low=0)
 
 
-def _units(first: list[Any]) -> Leaves:
+def units_of(first: list[Any]) -> Leaves:
     """The size at which each variable starts, or else the largest of the others; at most 1."""
     sizes = [jnp.minimum(jnp.abs(jnp.asarray(x, real())), 1) for x in first]
     most = largest(sizes)

@@ -16,6 +16,7 @@ from popjax.core.fields import as_arrays
 from popjax.core.model import State
 from popjax.core.precision import real
 from popjax.families.flow.adaptive import System, integrate, largest
+from popjax.families.flow.flow import units_of
 from popjax.families.flow.solvers import Leaves, Method
 
 
@@ -29,10 +30,13 @@ def flow_forwards(model: Any, state: State, t: Array, span: Array) -> State:
         change = eqx.combine(numbers, rest)._vector_field(unravel(y), times[0] + times[1] * share)
         return times[1] * ravel_pytree(change)[0]
 
+    def excused(y: Array) -> Array:
+        return jax.lax.stop_gradient(method.tolerances[1] * units_of([y])[0])
+
     @jax.custom_jvp
     def solve(numbers: Any, y: Array, times: Array) -> Array:
         system = System(lambda y, share, _: [rates(numbers, y[0], times, share)], 1, method)
-        return integrate(system, [y], [], [])[0]
+        return integrate(system, [y], [], [excused(y)])[0]
 
     @solve.defjvp
     def solve_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
@@ -46,7 +50,7 @@ def flow_forwards(model: Any, state: State, t: Array, span: Array) -> State:
         shares = jax.tree.map(lambda dx, x: dx / jnp.maximum(jnp.abs(x), 1e-6), changes, numbers)
         share = largest([jnp.zeros((), real()), *jax.tree.leaves(shares)])
         noise = 100 * jnp.finfo(real()).eps * share * jnp.abs(y)
-        end, moved = integrate(System(both, 1, method), [y, dy], [], [noise])
+        end, moved = integrate(System(both, 1, method), [y, dy], [], [excused(y), noise])
         return end, moved
 
     return unravel(solve(numbers, start, jnp.stack([t, span])))
