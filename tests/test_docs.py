@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+import popjax as pj
 from popjax.cli.main import main
 
 ROOT = Path(__file__).parent.parent
@@ -50,3 +51,9 @@ def test_links(page):
     text = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!https?:)([^)#]+)[^)]*\)", text)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_reference_lists_every_public_name():
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    names = {*pj.__all__, *pj.models.__all__, *pj.kernels.__all__}
+    assert [name for name in names if not re.search(rf"`(pj\.)?{name}\b", page)] == []
