@@ -40,8 +40,10 @@ def page() -> str:
         study = read_toml(path)
         parts.append(
             f"## {study['title']}\n\n{' '.join(study['description'].split())} "
-            f"[`{name}`](../sweeps/{name}.toml)\n\n![{study['title']}](images/gallery/{name}.png)\n"
+            f"[`{name}`](../sweeps/{name}.toml)\n"
         )
+        if (DOCS / (image := f"images/gallery/{name}.png")).exists():
+            parts.append(f"![{study['title']}]({image})\n")
     return "\n".join(parts)
 
 

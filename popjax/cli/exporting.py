@@ -34,7 +34,8 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     for name, array in plain.variables.items():
         if array.dtype.kind == "T":
             plain[name] = array.copy(data=array.values.astype(object))
-    for holder in (plain, *plain.variables.values()):
+    holders: list[Any] = [plain, *plain.variables.values()]
+    for holder in holders:
         holder.attrs = {key: _netcdf_attribute(value) for key, value in holder.attrs.items()}
     complex_values = any(array.dtype.kind == "c" for array in plain.variables.values())
     plain.to_netcdf(path, engine="h5netcdf", auto_complex=complex_values or None)

@@ -58,7 +58,7 @@ class _Walk(NamedTuple):
     value: Array
     slope: Array
     step: Array  # 0 until the foot of the line has been evaluated
-    count: Array
+    count: Array  # type: ignore[assignment]
     loud: Array  # the last frequency at which the function was far from its asymptote
     guess: Array
     promise: Array

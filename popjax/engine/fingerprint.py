@@ -60,7 +60,8 @@ class _Walk:
         if node is None or isinstance(node, int | float | complex | str | enum.Enum | np.dtype):
             return _hash(str(node).encode())
         if isinstance(node, ClosedJaxpr | Jaxpr):
-            return self._of_jaxpr(getattr(node, "jaxpr", node), getattr(node, "consts", ()))
+            jaxpr: Any = getattr(node, "jaxpr", node)
+            return self._of_jaxpr(jaxpr, getattr(node, "consts", ()))
         if isinstance(node, tuple | list):
             return _hash(b"list", *map(self.digest, node))
         if isinstance(node, Mapping):

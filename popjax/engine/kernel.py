@@ -171,7 +171,7 @@ def kernel_for(
     """
     leaves, structure = jax.tree.flatten(shared)
     cell = [as_argument(leaf, dtype) for leaf in cell]
-    key = (
+    key: Any = (
         function,
         structure,
         tuple((type(leaf), leaf) for leaf in leaves if not _is_argument(leaf)),

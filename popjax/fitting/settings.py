@@ -108,7 +108,7 @@ def _paths(option: str, value: Any) -> list[str]:
     paths = list(value) if isinstance(value, Iterable) and not isinstance(value, Mapping) else [0]
     if not all(isinstance(path, str) for path in paths):
         raise PopjaxError(f"{option} lists parameters by name, such as ['b'], but got {value!r}.")
-    return paths
+    return paths  # type: ignore[return-value]
 
 
 def _held_value(path: str, value: Any) -> Any:

@@ -32,7 +32,9 @@ def demography(life: Life) -> tuple[dict[str, Array], Labels]:
     R0 = per_birth(life, course.lifetime)[0]
     fertile = (R0 > 0) & (worst(course.status) == Status.OK)
     root, mean_age, found = _lotka_root(*frozen((life, env)), fertile)
-    r = implicit_root(lambda at, r: _log_growth(at[0], at[1], r[0])[None], (life, env), root[None])[0]
+    r = implicit_root(lambda at, r: _log_growth(at[0], at[1], r[0])[None], (life, env), root[None])[
+        0
+    ]
 
     discounted = lives(life, env, r)
     lifetime, at_entry = discounted.lifetime, discounted.at_entry

@@ -21,7 +21,7 @@ def by_jacobian(function: Callable[..., Any], *arguments: Any) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
 
     def flat(*leaves: Any) -> Any:
-        return function(*structure.unflatten(leaves))
+        return function(*jax.tree.unflatten(structure, leaves))
 
     attached = jax.custom_jvp(flat)
 

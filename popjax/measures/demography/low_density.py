@@ -20,7 +20,7 @@ from popjax.measures.demography.perron import Square, without_rounding
 
 _MOST_CLASSES = 2048
 _SETTLING_STEPS = 512
-_NEWTON_STEPS = 16
+_NEWTON_STEPS = 48
 
 
 def has_rates(model: Model) -> bool:
@@ -120,7 +120,10 @@ def environment(classes: Classes, t: Any) -> tuple[Array, Array]:
 
     def correction(z: Array) -> Array:
         # A resource that is not renewed rests anywhere, so the Jacobian may be singular.
-        return jnp.linalg.pinv(jax.lax.stop_gradient(jax.jacfwd(residual)(z))) @ residual(z)
+        jacobian = jax.lax.stop_gradient(jax.jacfwd(residual)(z))
+        # A slow resident that is still rare is led away from the unstable rest at zero.
+        direction = jnp.where(jnp.linalg.det(-jacobian) < 0, -1, 1)
+        return direction * (jnp.linalg.pinv(jacobian) @ residual(z))
 
     z = loop(lambda z, _: classes.stepped(model, alone(z), t)[n:], first, 0, _SETTLING_STEPS)
     z = loop(lambda z, _: z - correction(z), z, 0, _NEWTON_STEPS)

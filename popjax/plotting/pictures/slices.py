@@ -38,7 +38,9 @@ def slices(result: xr.Dataset, ax: Any = None, *, variable: str | None = None) -
     rows = -(-len(indices) // columns)
     figure = ax or plt.figure(figsize=(5.2 * columns, 4.0 * rows), layout="constrained")
     axes: list[Any] = []
-    for place, index in zip(np.ravel(figure.subfigures(rows, columns)), indices, strict=False):
+    for place, index in zip(
+        figure.subfigures(rows, columns, squeeze=False).flat, indices, strict=False
+    ):
         where = {across: index} | {dim: result.sizes[dim] // 2 for dim in held}
         title = ", ".join(f"{dim} = {_text(result[dim][i])}" for dim, i in where.items())
         axes += list(np.ravel(plot(result.isel(where), ax=place, title=title, variable=name)))

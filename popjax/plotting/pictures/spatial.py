@@ -79,7 +79,7 @@ def _image(axis: Any, field: xr.DataArray, norm: Normalize, aspect: str) -> Any:
     down, across = (edges(field[dim].values.astype(float)) for dim in field.dims)
     axis.set(xlabel=field.dims[1], ylabel=field.dims[0])
     extent = across[0], across[-1], down[0], down[-1]
-    values = np.maximum(field.values, norm.vmin)
+    values = np.maximum(field.values, norm.vmin)  # type: ignore[arg-type]
     return axis.imshow(values, origin="lower", extent=extent, norm=norm, aspect=aspect)
 
 
@@ -109,7 +109,7 @@ def profiles(
     axis.margins(x=0)
     if log:
         scale = _norm(field, log)
-        axis.set(yscale="log", ylim=(scale.vmin, 3 * scale.vmax))
+        axis.set(yscale="log", ylim=(scale.vmin, 3 * scale.vmax))  # type: ignore[operator]
     if len(field) > 1:
         axis.legend(title="time", loc="upper left", bbox_to_anchor=(1, 1))
     return axis
