@@ -264,7 +264,7 @@ class Community(pj.Flow):
 
 @pytest.mark.slow
 def test_a_state_that_is_one_array():
-    found = pj.sweep(Community(solver="tsit5"), {}, pj.Lyapunov(200, 20, spectrum=1))
+    found = pj.sweep(Community(solver="tsit5"), {}, pj.Lyapunov(400, 20, spectrum=1))
     assert found.lyapunov == pytest.approx(-0.25, abs=1e-6)
 
 
