@@ -50,3 +50,8 @@ def _close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Name bytes by their argument: an archive's hold the time, so workers would disagree."""
+    return argname if isinstance(val, bytes) else None

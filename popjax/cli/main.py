@@ -1,5 +1,6 @@
 """The `popjax` command."""
 
+import io
 import os
 import sys
 import traceback
@@ -50,6 +51,8 @@ def _fail(message: str) -> NoReturn:
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input ends in one message, without a traceback."""
     os.environ.setdefault("MPLBACKEND", "Agg")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a name such as Dilão, in an ASCII terminal
     show_other = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:

@@ -72,7 +72,12 @@ def add_key(axis: Any, artist: Any, colours: Colouring, title: str, extra: list[
             handles=colours.legend + extra, loc="upper left", bbox_to_anchor=(1, 1)
         )
     else:
-        axis.figure.colorbar(artist, ax=axis, label=title, extend=colours.extend)
+        bar = axis.figure.colorbar(artist, ax=axis, label=title, extend=colours.extend)
+        if isinstance(colours.norm, TwoSlopeNorm):
+            # Even ticks would all fall on the side with the larger range.
+            low, high = colours.norm.vmin or 0, colours.norm.vmax or 0
+            ticks = [low, low / 2, 0, high / 2, high]
+            bar.set_ticks(ticks, labels=[f"{tick:.2g}" for tick in ticks])
         if not extra:
             return
         legend = axis.legend(handles=extra, loc="upper right", frameon=True, fontsize="small")
