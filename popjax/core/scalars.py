@@ -17,10 +17,10 @@ from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
 _MOST_NUMBERS = 16
 
-_ELEMENTWISE = frozenset(
-    "abs add add_any and atan2 convert_element_type div eq exp expm1 ge gt integer_pow is_finite "  # noqa: SIM905
-    "le log log1p logistic lt max min mul ne neg not or pow select_n sign sqrt square "
-    "stop_gradient sub tanh".split()
+ELEMENTWISE = frozenset(
+    "abs add add_any and atan2 complex conj convert_element_type cos div eq exp expm1 floor ge gt "  # noqa: SIM905
+    "imag integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow real rem "
+    "round select_n sign sin sqrt square stop_gradient sub tanh".split()
 )
 _REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
     "reduce_and": jax.lax.bitwise_and,
@@ -116,7 +116,7 @@ def _apply(equation: Any, inputs: list[Any]) -> list[Any] | None:
     avals = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     if all(_tiny(x.shape) and isinstance(x.dtype, np.dtype) for x in avals):
         shape = avals[-1].shape
-        if primitive.name in _ELEMENTWISE:
+        if primitive.name in ELEMENTWISE:
             parts = [np.broadcast_to(_apart(x), shape) for x in inputs]
             return [_gathered(shape, lambda i: primitive.bind(*(x[i] for x in parts), **params))]
         return _rearranged(primitive.name, inputs, params, avals[-1])

@@ -91,7 +91,7 @@ def _executable(program: _Program, device: Any) -> Callable[..., Any]:
         if (program.name, device) not in _executables:
             exported = export.deserialize(bytearray(program.serialised))
             specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in exported.in_avals]
-            compiled = compile_for(device, exported.call, specs, program.dtype)
+            compiled = compile_for(device, exported.call, specs, program.dtype, program.tile)
             placed = jax.device_put(program.numbers, device)
             _executables[program.name, device] = functools.partial(compiled, *placed)
             if len(_executables) > _MOST_PROGRAMS_KEPT:

@@ -2,7 +2,9 @@
 
 import functools
 import json
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from importlib import metadata
 from typing import Any
 
@@ -57,6 +59,23 @@ def variable_dims(grid: Grid, outputs: Mapping[str, Any], labels: Labels) -> dic
     for name in grid.axes.keys() & inner:
         raise PopjaxError(f"{name!r} names two different axes. Rename the swept parameter.")
     return {name: (*grid.axes, *dims) for name, dims in own.items()}
+
+
+@functools.cache
+def _first_dataset() -> threading.Thread:
+    thread = threading.Thread(target=lambda: xr.Dataset({"x": ("x", np.zeros(1))}))
+    thread.start()
+    return thread
+
+
+@contextmanager
+def xarray_warming_up() -> Iterator[None]:
+    """Make a first Dataset meanwhile. It imports Dask, if that is installed, and takes a second."""
+    thread = _first_dataset()
+    try:
+        yield
+    finally:
+        thread.join()
 
 
 def labelled(

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
+from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jaxtyping import Array
 
@@ -38,18 +38,8 @@ _fast_exp_p.def_abstract_eval(lambda x: x)
 mlir.register_lowering(_fast_exp_p, mlir.lower_fun(fast_exp, multiple_results=False))
 
 
-def with_fast_exp(node: Any) -> Any:
-    """A jaxpr with `fast_exp` for each float64 `exp`. Apply it after every `vmap` and `grad`."""
-    if isinstance(node, Jaxpr):
-        return node.replace(eqns=[_rewritten(equation) for equation in node.eqns])
-    if isinstance(node, ClosedJaxpr):
-        return ClosedJaxpr(with_fast_exp(node.jaxpr), node.consts)
-    if type(node) is tuple:
-        return tuple(map(with_fast_exp, node))
-    return node
-
-
-def _rewritten(equation: Any) -> Any:
+def with_fast_exp(equation: Any) -> Any:
+    """`equation`, with `fast_exp` for a float64 `exp`. Apply it after `vmap` and `grad`."""
     if equation.primitive is jax.lax.exp_p and equation.outvars[0].aval.dtype == np.float64:
         return equation.replace(primitive=_fast_exp_p, params={})
-    return equation.replace(params={k: with_fast_exp(v) for k, v in equation.params.items()})
+    return equation

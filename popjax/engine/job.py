@@ -15,7 +15,7 @@ from popjax.core.measure import Measure, Results, as_measure
 from popjax.core.model import Model
 from popjax.core.paths import set_parameters
 from popjax.core.precision import precision, resolve_dtype
-from popjax.engine.dataset import labelled, provenance, variable_dims
+from popjax.engine.dataset import labelled, provenance, variable_dims, xarray_warming_up
 from popjax.engine.grid import Grid, make_grid
 from popjax.engine.kernel import Kernel, kernel_for
 from popjax.engine.memory import check_fits
@@ -76,7 +76,8 @@ class Job:
     def compute(self, runner: Runner, progress: bool | None, kind: str = "sweep") -> xr.Dataset:
         """The whole result, in memory."""
         shapes = {name: self.grid.shape + self.kernel.outputs[name].shape for name in self.dims}
-        flat = gather(runner, self.kernel.outputs, self.grid.size, progress)
+        with xarray_warming_up():
+            flat = gather(runner, self.kernel.outputs, self.grid.size, progress)
         arrays = {name: flat[name].reshape(shape) for name, shape in shapes.items()}
         return self.dataset(arrays, runner.device, kind)
 

@@ -13,8 +13,11 @@ import numpy as np
 from popjax.core.captured import captured_values
 from popjax.core.loop import tracing_for_tiles
 from popjax.core.precision import precision
+from popjax.engine.cells_last import with_cells_last
 from popjax.engine.fast_exp import with_fast_exp
 from popjax.engine.footprint import footprint
+from popjax.engine.rewriting import rewritten
+from popjax.engine.small_batches import with_small_batches
 from popjax.engine.unroll import with_unrolled_loops
 
 # Passed per compilation, so nothing global changes.
@@ -24,7 +27,11 @@ _CPU_OPTIONS = {
     # Each core has a tile already, so handing parts of a step to other threads only costs time.
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
+# Likewise for parts of one array. A tile of one cell may be the only one, and keeps that help.
+_CPU_OPTIONS_FOR_MANY_CELLS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _MOST_KERNELS_KEPT = 64
+# Tiles are smaller where the state is large, and its own axes then vectorise well.
+_FEWEST_CELLS_TO_PUT_LAST = 64
 # Newer versions of JAX deprecate the class in favour of the function.
 _on_device = (
     getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
@@ -96,13 +103,19 @@ class Kernel:
         tiled = [jax.ShapeDtypeStruct((tile, *x.shape), x.dtype) for x in self._cell]
         axes = [None] * len(self._shared) + [0] * len(tiled)
         specs = [*self._shared, *tiled]
-        with precision(self.dtype):
+
+        def batched(*arguments: Any) -> Any:
+            if platform == "cpu" and tile >= _FEWEST_CELLS_TO_PUT_LAST:
+                return with_cells_last(self.jaxpr, arguments, [x == 0 for x in axes], tile)
             one = jax.extend.core.jaxpr_as_fun(self.jaxpr)
-            jaxpr = jax.make_jaxpr(jax.vmap(one, axes, axis_size=tile))(*specs)
+            return jax.vmap(one, axes, axis_size=tile)(*arguments)
+
+        with precision(self.dtype):
+            jaxpr = jax.make_jaxpr(batched)(*specs)
         if platform != "cpu" or unroll:
             jaxpr = with_unrolled_loops(jaxpr, unroll)
         if platform == "cpu":
-            jaxpr = with_fast_exp(jaxpr)
+            jaxpr = rewritten(jaxpr, lambda equation: with_small_batches(with_fast_exp(equation)))
 
         def sweep_tile(*arguments: Any) -> Any:
             return jax.extend.core.jaxpr_as_fun(jaxpr)(*arguments)
@@ -116,7 +129,7 @@ class Kernel:
             with _lock:
                 if key not in self._compiled:
                     function, specs = self.tile_function(tile, device.platform, unroll)
-                    self._compiled[key] = compile_for(device, function, specs, self.dtype)
+                    self._compiled[key] = compile_for(device, function, specs, self.dtype, tile)
         return self._compiled[key]
 
     def exported(self, tile: int, platform: str, unroll: int | None = None) -> Any:
@@ -141,11 +154,13 @@ class Kernel:
 
 
 def compile_for(
-    device: Any, function: Callable[..., Any], specs: Sequence[Any], dtype: np.dtype
+    device: Any, function: Callable[..., Any], specs: Sequence[Any], dtype: np.dtype, tile: int
 ) -> Callable[..., Any]:
-    """`function`, compiled for arguments like `specs` on `device`."""
+    """`function` of `tile` cells, compiled for arguments like `specs` on `device`."""
     placed = _on_device(device)
-    options = _CPU_OPTIONS if device.platform == "cpu" else None
+    options = None
+    if device.platform == "cpu":
+        options = _CPU_OPTIONS | (_CPU_OPTIONS_FOR_MANY_CELLS if tile > 1 else {})
     with precision(dtype):
         jitted = jax.jit(
             function, in_shardings=placed, out_shardings=placed, compiler_options=options

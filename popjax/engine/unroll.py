@@ -7,9 +7,10 @@ memory. Steps that are written out one after another can be fused, and share bot
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import Jaxpr
 
 from popjax.engine.footprint import inner_jaxprs
+from popjax.engine.rewriting import rewritten
 
 # By default a pass grows to about this many operations, beyond which compiling gets slow.
 _OPERATIONS_PER_PASS = 1024
@@ -22,17 +23,11 @@ def with_unrolled_loops(node: Any, passes: int | None = None) -> Any:
     By default small bodies are unrolled further than large ones. A loop that is written out in
     full is no longer a loop, so by default the one around it is unrolled next.
     """
-    if isinstance(node, Jaxpr):
-        return node.replace(eqns=[_unrolled(equation, passes) for equation in node.eqns])
-    if isinstance(node, ClosedJaxpr):
-        return ClosedJaxpr(with_unrolled_loops(node.jaxpr, passes), node.consts)
-    if type(node) is tuple:
-        return tuple(with_unrolled_loops(item, passes) for item in node)
-    return node
+    return rewritten(node, lambda equation: _unrolled(equation, passes))
 
 
 def _unrolled(equation: Any, passes: int | None) -> Any:
-    params = {name: with_unrolled_loops(value, passes) for name, value in equation.params.items()}
+    params = dict(equation.params)
     if equation.primitive is jax.lax.scan_p:
         (body,) = inner_jaxprs(params["jaxpr"])
         operations = _straight_operations(body)

@@ -37,23 +37,29 @@ class Equilibrium(Measure):
         eigenvalues: Whether to add `eigenvalue_real` and `eigenvalue_imag`, leading one first.
         search: False gives the equilibrium that Newton's method reaches from the initial state,
             even if it is a threshold, lacks a species or is negative.
+        stability: False gives the observables alone, which is much quicker for structured models.
     """
 
     eigenvalues: bool = option(False, kw_only=True)
     search: bool = option(True, kw_only=True)
+    stability: bool = option(True, kw_only=True)
 
     def __check_init__(self) -> None:
-        for name in ("eigenvalues", "search"):
+        for name in ("eigenvalues", "search", "stability"):
             if not isinstance(value := getattr(self, name), bool):
                 raise PopjaxError(f"Equilibrium's {name} must be True or False, not {value!r}.")
+        if self.eigenvalues and not self.stability:
+            raise PopjaxError("Equilibrium's eigenvalues are part of its stability. Ask for both.")
 
     def _measure(self, model: Model) -> Results:
         problem = steady_problem(model)
         x, status = settled_root(problem, (find_positive if self.search else find_nearest)(problem))
         observed = problem.observables(x)
+        status = first_failure(status, overflow_status(observed))
+        if not self.stability:
+            return reported(model, observed, {}, status)
         results, failure = stability(problem, x, "eigenvalue" if self.eigenvalues else None)
-        status = first_failure(status, overflow_status(observed), failure)
-        return reported(model, observed, results, status)
+        return reported(model, observed, results, first_failure(status, failure))
 
     def _labels(self, model: Model) -> Labels:
         return equilibrium_labels(model, (), "eigenvalue")

@@ -70,7 +70,7 @@ class Orbit(TrajectoryMeasure):
         first = observe(model, settled.state, self.observables)
         state, rest = scan(record, settled.state, 0, records)
         orbit = {name: jnp.concatenate([first[name][None], rest[name]]) for name in first}
-        return orbit, run_status(model, state, orbit)
+        return orbit, run_status(model, state, first, rest)
 
     def _after(self, model: Model, settled: Settled) -> Results:
         return with_status(*self._record(model, settled))

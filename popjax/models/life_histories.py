@@ -74,7 +74,7 @@ class TrophicChain(Physiological):
     delta: float = param(0.01, low=0, description="mortality of the predator")
 
     cohorts: int = 1024
-    panels: int = 8
+    panels: int = 10
     bins: Any = ("length", 0, 300, 100)
     _time_unit: ClassVar[str] = "day"
 

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from popjax.engine.fast_exp import fast_exp, with_fast_exp
+from popjax.engine.rewriting import rewritten
 
 
 def test_it_is_within_three_roundings_everywhere(float64):
@@ -26,5 +27,5 @@ def test_it_is_put_inside_loops_and_branches(float64):
 
         return jax.lax.fori_loop(0, 3, body, x)
 
-    text = str(with_fast_exp(jax.make_jaxpr(nested)(1.0)))
+    text = str(rewritten(jax.make_jaxpr(nested)(1.0), with_fast_exp))
     assert "popjax_exp" in text and " exp " not in text

@@ -246,4 +246,4 @@ class AgeStructured(Model):
 
     def _cells_per_tile(self) -> int | None:
         # A step touches only a few numbers of each ring, however long it is.
-        return None if any(self._grid.by_age) else 256
+        return None if any(self._grid.by_age) else 1024

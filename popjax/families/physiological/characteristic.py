@@ -262,16 +262,16 @@ def _panels(individual: _Individual, count: int, course: Course) -> tuple[Array,
 def _cut(course: Course, count: int) -> tuple[Array, Array, Array, Array]:
     """The stage, start and length of each panel, and whether it is the last of its stage.
 
-    Panels share out the difficulty of the stretches, and in the last stage the hazard too; both
-    count for less as that stage dies away.
+    Panels share out the difficulty of the stretches and their hazard; both count for less as the
+    last stage dies away.
     """
     track, ends = frozen((course.track, course.end_age))
     index = jnp.arange(len(ends))
     final = jnp.where(course.entered, index, 0).max()
     hazard = track.inner[:, -1] - frozen(course.at_entry.hazard)[final]
     fading = jnp.exp(-jnp.maximum(hazard[:, 0] + hazard[:, -1], 0) / 32)
-    dying = (track.difficulty + (hazard[:, -1] - hazard[:, 0]) / 4) * fading
-    weights = (jnp.where(track.stage == final, dying, track.difficulty) + 0.02) * (track.span > 0)
+    effort = track.difficulty + (hazard[:, -1] - hazard[:, 0]) / 4
+    weights = (jnp.where(track.stage == final, effort * fading, effort) + 0.02) * (track.span > 0)
     weights = jnp.where(track.stage == index[:, None], weights, 0)
     shares = jnp.cumsum(weights.sum(axis=1)) / weights.sum()
     stops = index + 1 + jnp.round((count - len(ends)) * shares).astype(index.dtype)

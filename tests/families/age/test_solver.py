@@ -105,7 +105,7 @@ def test_gradients_by_stage_ages_are_central_on_the_grid_and_right_off_it(float6
         central = [(both(ages + x)[0] - both(ages - x)[0]) / 2e-6 for x in 1e-6 * np.eye(2)]
         np.testing.assert_allclose(both(ages)[1], central, rtol=1e-5)
     wide = (both(np.array([14, 28.0625]))[0] - both(np.array([14, 27.9375]))[0]) / 0.125
-    assert both(np.array([14.0, 28.0]))[1][1] == pytest.approx(wide, rel=1e-3)
+    assert both(np.array([14.0, 28.0]))[1][1] == pytest.approx(float(wide), rel=1e-3)
 
 
 @pytest.mark.slow
@@ -127,11 +127,11 @@ def test_lyapunov_exponent_is_the_rightmost_root_even_with_an_immortal_stage():
 
 @jax.jit
 def after_400_days(model):
-    state = advance(model, start(model), 0, 1600)
+    state = advance(model, start(model), 0, 6400)
     observed = model.observe(state)
     doubled = model.set_observables(state, {"P": 2 * observed["P"]})
     same = model.set_observables(state, observed)
-    later = jax.vmap(lambda x: model.observe(advance(model, x, 1600, 200)))(
+    later = jax.vmap(lambda x: model.observe(advance(model, x, 6400, 800)))(
         jax.tree.map(lambda *x: jnp.stack(x), state, same)
     )
     return (
@@ -149,11 +149,12 @@ def test_totals_stay_positive_and_equal_to_their_cohorts(beta, v_l, v_a, larval,
     changes = {"beta": beta, "v_l": v_l, "v_a": v_a, "a_P": larval, "a_A": larval + pupal}
     with pj.precision():
         # Not `replace`, which would fit the grid to each example and so compile again.
-        model = as_arrays(pj.core.paths.set_parameters(ContinuousLPA(dt=0.25), changes))
+        model = as_arrays(pj.core.paths.set_parameters(ContinuousLPA(dt=1 / 16), changes))
         observed, density, doubled, later, status = jax.device_get(after_400_days(model))
+    observed, doubled = jax.tree.map(float, (observed, doubled))
     total = sum(observed.values())
     assert status == 0 and min(*observed.values(), density.min()) >= 0
-    assert density.sum() * 0.25 == pytest.approx(total, rel=1e-4, abs=1e-30)
+    assert density.sum() / 16 == pytest.approx(total, rel=1e-4, abs=1e-30)
     assert doubled == pytest.approx(observed | {"P": 2 * observed["P"]}, rel=1e-9, abs=1e-9 * total)
     for kept, reset in later.values():
         assert reset == pytest.approx(kept, rel=1e-8, abs=1e-9 * total)
