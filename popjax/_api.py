@@ -8,8 +8,8 @@ from popjax.analysis.bifurcations.measure import Bifurcation
 from popjax.analysis.bookkeeping import Bookkeeping, Cohorts, generations
 from popjax.analysis.convergence import convergence
 from popjax.analysis.discretise import to_leslie
-from popjax.analysis.migration import migration_balance
 from popjax.analysis.phase_portrait import phase_portrait
+from popjax.analysis.simulate import simulate
 from popjax.analysis.sobol_indices import sobol_indices
 from popjax.core.errors import PopjaxError, PopjaxWarning
 from popjax.core.fields import param
@@ -19,7 +19,6 @@ from popjax.core.precision import precision
 from popjax.core.status import Status
 from popjax.engine.designs import LatinHypercube, Points, Sobol
 from popjax.engine.refine import refine
-from popjax.engine.simulate import simulate
 from popjax.engine.store import load, save
 from popjax.engine.sweep import sweep
 from popjax.families.age.family import AgeStructured
@@ -31,6 +30,7 @@ from popjax.families.stochastic.noisy import Noisy
 from popjax.fitting.census import Census, example_census, read_census
 from popjax.fitting.compare import compare_fits
 from popjax.fitting.driver import fit
+from popjax.fitting.migration import migration_balance
 from popjax.fitting.particle import ParticleFilter
 from popjax.fitting.result import Fit
 from popjax.fitting.saved import load_fit

@@ -19,7 +19,9 @@ page from the docstrings, which `help()` also shows. `popjax models NAME` descri
 
 def signature(item: Any) -> str:
     if inspect.isclass(item) and (
-        issubclass(item, BaseException | int) or inspect.isabstract(item)
+        issubclass(item, BaseException | int)
+        or inspect.isabstract(item)
+        or item in (pj.Fit, pj.Census)
     ):
         return ""
     parts, starred = [], False
@@ -68,6 +70,8 @@ def entry(name: str, item: Any) -> str:
         and (inspect.isfunction(member := getattr(item, key)) or isinstance(member, property))
         and member.__doc__
     ]
+    if inspect.isclass(item) and issubclass(item, int):
+        parts.append(", ".join(f"`{code.name}` = {code.value}" for code in item) + ".")
     return "\n\n".join(filter(None, [*parts, "\n".join(members)]))
 
 

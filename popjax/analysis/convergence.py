@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from popjax.analysis.simulate import simulate
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.labels import flag_attrs
@@ -16,7 +17,6 @@ from popjax.core.precision import resolve_dtype
 from popjax.core.status import Status
 from popjax.engine.dataset import provenance
 from popjax.engine.designs import as_values
-from popjax.engine.simulate import simulate
 from popjax.engine.sweep import sweep
 from popjax.measures.orbit import Orbit
 

@@ -19,7 +19,7 @@ from popjax.core.loop import scan
 from popjax.core.model import Model
 from popjax.core.precision import precision, resolve_dtype
 from popjax.core.steady import depends_on
-from popjax.core.stepping import as_duration, start
+from popjax.core.stepping import as_duration, has_rates, start
 from popjax.engine.dataset import provenance
 from popjax.engine.designs import Points
 from popjax.engine.tiles import map_cells
@@ -110,7 +110,7 @@ def phase_portrait(
 
 def _variables(model: Any) -> tuple[tuple[str, str], np.ndarray]:
     """The names of the two variables, and their initial values."""
-    state = model.initial_state() if hasattr(model, "_vector_field") else None
+    state = model.initial_state() if has_rates(model) else None
     if not isinstance(state, Mapping) or [np.ndim(x) for x in state.values()] != [0, 0]:
         raise PopjaxError(
             f"A phase portrait is of a pj.Flow whose state is two named numbers, and "

@@ -26,7 +26,7 @@ def sobol_indices(
     measure: Any,
     *,
     num: int = 4096,
-    confidence: float = 0.95,
+    level: float = 0.95,
     seed: int = 0,
     initial: Mapping[str, Any] | None = None,
     dtype: Any = None,
@@ -42,22 +42,22 @@ def sobol_indices(
         ranges: (low, high) for each path.
         measure: A measure, any function from a model to a dict of arrays, or a list of them.
         num: The number of base points, best a power of two.
-        confidence: The coverage of the bootstrap intervals.
+        level: The coverage of the bootstrap intervals.
         seed: Fixes the points and the bootstrap.
         initial: Starting values, by observable.
         dtype: "float64" or "float32".
         progress: Whether to show a progress bar; by default only on long work.
 
     Returns:
-        `<variable>_first_order` and `<variable>_total` over `parameter`, each with `_low` and
-        `_high`, and `<variable>_variance`. They are NaN for a result that is constant, or that
+        `<variable>_first_order` and `<variable>_total` over `parameter`, each with `_lower` and
+        `_upper`, and `<variable>_variance`. They are NaN for a result that is constant, or that
         is missing in any cell, since leaving cells out would bias them.
     """
     model, limits = checked_model(model, initial), as_ranges(ranges)
     if not isinstance(num, numbers.Integral) or num < 16:
         raise PopjaxError(f"num must be a whole number of at least 16, not {num!r}.")
-    if not isinstance(confidence, numbers.Real) or not 0 < confidence < 1:
-        raise PopjaxError(f"confidence must lie between 0 and 1, as 0.95 does, not {confidence!r}.")
+    if not isinstance(level, numbers.Real) or not 0 < level < 1:
+        raise PopjaxError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
     runs = sweep(model, _design(limits, num, seed), measure, dtype=dtype, progress=progress)
     if failed := int((runs["status"] != 0).sum()):
         warn(
@@ -67,7 +67,7 @@ def sobol_indices(
 
     resamples = np.random.default_rng(seed).multinomial(num, np.full(num, 1 / num), _RESAMPLES)
     weights = np.vstack([np.ones(num), resamples]) / num
-    tails = [(1 - confidence) / 2, (1 + confidence) / 2]
+    tails = [(1 - level) / 2, (1 + level) / 2]
     variables: dict[str, Any] = {}
     for name, result in runs.data_vars.items():
         if name == "status" or "flag_values" in result.attrs:
@@ -85,7 +85,7 @@ def sobol_indices(
         "measure": as_measure(measure),
         "ranges": limits,
         "num": int(num),
-        "confidence": confidence,
+        "level": level,
         "seed": int(seed),
     }
     attrs = provenance("sobol-indices", model, settings, resolve_dtype(dtype))
@@ -116,5 +116,5 @@ def _estimate(outputs: np.ndarray, weights: np.ndarray, tails: list[float]) -> d
     for key, terms in (("first_order", b[:, None] * change), ("total", change**2 / 2)):
         indices = weights @ terms / np.where(varies, variance, np.nan)[:, None]
         low, high = np.quantile(indices[1:], tails, axis=0)
-        found |= {key: indices[0], f"{key}_low": low, f"{key}_high": high}
+        found |= {key: indices[0], f"{key}_lower": low, f"{key}_upper": high}
     return found

@@ -29,6 +29,12 @@ class Labels:
             {**self.attrs, **other.attrs},
         )
 
+    def in_use(self) -> "Labels":
+        """Without the coordinates of dimensions that no variable has."""
+        used = {dim for dims in self.dims.values() for dim in dims}
+        coords = {dim: values for dim, values in self.coords.items() if dim in used}
+        return Labels(self.dims, coords, self.attrs)
+
     def dims_of(self, name: str, ndim: int) -> tuple[str, ...]:
         """The dimensions of variable `name`, made up if none were given."""
         if name in self.dims:

@@ -4,6 +4,8 @@ A batched library call costs microseconds a matrix, far more than the model arou
 sizes are therefore written out in scalars, which vectorise across cells on any device.
 """
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 LARGEST_WRITTEN_OUT = 4
+_LARGEST_EXPANDED = 5
 _CUBIC_NEWTON_STEPS = 7
 
 
@@ -40,6 +43,37 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> tuple[Arra
             factor = rows[i][k] / rows[k][k]
             rows[i] = [a - factor * b for a, b in zip(rows[i], rows[k], strict=True)]
     return jnp.array([[entry / row[i] for entry in row[n:]] for i, row in enumerate(rows)]), sign
+
+
+def determinant(rows: Sequence[Sequence[Any]]) -> Array:
+    """Of a matrix with None for zero. A small one is expanded, which vectorises across cells."""
+    size = len(rows)
+    if size > _LARGEST_EXPANDED:
+        return _eliminated(jnp.array([[0j if x is None else x for x in row] for row in rows]))
+
+    @functools.cache
+    def minor(columns: tuple[int, ...]) -> Any:
+        row, total = rows[size - len(columns)], 0.0
+        if len(columns) == 1:
+            return 0.0 if row[columns[0]] is None else row[columns[0]]
+        for place, column in enumerate(columns):
+            if row[column] is not None:
+                term = row[column] * minor(columns[:place] + columns[place + 1 :])
+                total = total - term if place % 2 else total + term
+        return total
+
+    return minor(tuple(range(size)))
+
+
+def _eliminated(matrix: Array) -> Array:
+    """The determinant by elimination, which unlike `jnp.linalg.det` has slopes where it is 0."""
+    product = jnp.ones((), matrix.dtype)
+    while len(matrix) > 1:
+        pivot = jnp.abs(matrix[:, 0]).argmax()
+        top, rest = matrix[pivot], matrix.at[pivot].set(matrix[0])[1:]
+        product *= jnp.where(pivot == 0, 1, -1) * top[0]
+        matrix = rest[:, 1:] - rest[:, :1] * top[1:] / jnp.where(top[0] == 0, 1, top[0])
+    return product * matrix[0, 0]
 
 
 def eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from popjax.core.captured import captured_values
@@ -160,7 +161,14 @@ class _Together(Measure):
     def _labels(self, model: Model) -> Labels:
         labels = Labels(attrs={"status": flag_attrs(Status)})
         for measure in self.measures:
-            labels |= measure._labels(model)
+            own = measure._labels(model).in_use()
+            for dim in own.coords.keys() & labels.coords.keys():
+                if not np.array_equal(own.coords[dim], labels.coords[dim]):
+                    raise PopjaxError(
+                        f"Two of the measures give results over different values of {dim!r}. "
+                        "Run them in separate sweeps."
+                    )
+            labels |= own
         return labels
 
     def _horizon(self) -> float | None:

@@ -137,6 +137,11 @@ def advance(model: Model, state: State, first: ArrayLike, count: int) -> State:
     return loop(lambda s, n: step(model, s, n), state, first, count, unroll=model._unroll(state))
 
 
+def has_rates(model: Model) -> bool:
+    """Whether the model is a system of ordinary differential equations."""
+    return hasattr(model, "_vector_field")
+
+
 def observe(model: Model, state: State, names: tuple[str, ...] | None = None) -> dict[str, Array]:
     """The observables as real arrays: all of them, or the named observables and profiles."""
     with explaining(model, "observe", state):

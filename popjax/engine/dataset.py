@@ -56,6 +56,13 @@ def variable_dims(grid: Grid, outputs: Mapping[str, Any], labels: Labels) -> dic
         raise PopjaxError(
             f"{name!r} names both a result and an axis. Rename the observable or the result."
         )
+    lengths = {pair for name in own for pair in zip(own[name], outputs[name].shape, strict=True)}
+    for dim in inner:
+        if sum(name == dim for name, _ in lengths) > 1:
+            raise PopjaxError(
+                f"The results have different lengths along {dim!r}. Run the measures in separate "
+                "sweeps."
+            )
     for name in grid.axes.keys() & inner:
         raise PopjaxError(f"{name!r} names two different axes. Rename the swept parameter.")
     return {name: (*grid.axes, *dims) for name, dims in own.items()}

@@ -31,7 +31,7 @@ _CPU_OPTIONS = {
 _CPU_OPTIONS_FOR_MANY_CELLS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _MOST_KERNELS_KEPT = 64
 # Tiles are smaller where the state is large, and its own axes then vectorise well.
-_FEWEST_CELLS_TO_PUT_LAST = 64
+_FEWEST_CELLS_TO_PUT_LAST = 256
 # Newer versions of JAX deprecate the class in favour of the function.
 _on_device = (
     getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding

@@ -1,19 +1,16 @@
 """Classifies the long-run behaviour of an orbit. docs/measures.md gives the criteria."""
 
-from typing import Any
-
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import option
+from popjax.core.implicit import frozen
 from popjax.core.labels import Labels, flag_attrs
 from popjax.core.measure import Results, Settled, TrajectoryMeasure
 from popjax.core.model import Model, State
 from popjax.core.precision import real
-from popjax.core.status import Status, with_status
+from popjax.core.status import Status, first_failure, status_if, with_status
 from popjax.core.stepping import as_duration, count_steps, observable_shapes, run_status, start
 from popjax.measures.recurrence import Recurrence, map_recurrence
 from popjax.measures.regime import Regime
@@ -65,15 +62,16 @@ class Attractor(TrajectoryMeasure):
             results[f"{name}_mean"] = seen.total[name].sum(axis=0) / steps
         status = run_status(model, state, results)
 
-        regime, period = self._classify(model, state, _frozen(seen), settled.steps)
+        regime, returns = self._classify(model, state, frozen(seen), settled.steps)
+        status = first_failure(status, status_if(returns.aliased, Status.STEP_TOO_COARSE))
         failure = jnp.where(status == Status.OVERFLOW, Regime.DIVERGED, Regime.UNRESOLVED)
         regime = jnp.where(status == Status.OK, regime, failure).astype(jnp.int8)
-        period = jnp.where(regime == Regime.PERIODIC, period, jnp.nan)
+        period = jnp.where(regime == Regime.PERIODIC, returns.period, jnp.nan)
         return with_status({"regime": regime, "period": period, **results}, status)
 
     def _classify(
         self, model: Model, state: State, seen: Survey, transient: int
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Recurrence]:
         steps = count_steps(model, self.duration)
         half = half_length(steps)
         now = transient + 2 * half
@@ -81,9 +79,9 @@ class Attractor(TrajectoryMeasure):
         if model._continuous:
             returns = section_recurrence(model, state, now, 2 * longest, seen, steps - half)
         else:
-            returns = map_recurrence(_frozen(model), _frozen(state), now, longest, seen.growth[1])
+            returns = map_recurrence(frozen(model), frozen(state), now, longest, seen.growth[1])
         initial, final = model.abundance(start(model)), model.abundance(state)
-        return _regime(model, seen, returns, initial, final, half, now), returns.period
+        return _regime(model, seen, returns, initial, final, half, now), returns
 
     def _labels(self, model: Model) -> Labels:
         own = model._labels()
@@ -93,10 +91,6 @@ class Attractor(TrajectoryMeasure):
             for statistic in _STATISTICS
         }
         return Labels(dims, own.coords, {"regime": flag_attrs(Regime)})
-
-
-def _frozen(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
 def _regime(

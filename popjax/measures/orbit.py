@@ -80,7 +80,7 @@ class Orbit(TrajectoryMeasure):
         steps = count_steps(model, self.transient, "transient") + stride * np.arange(records + 1)
         own = model._labels()
         shapes = observable_shapes(model, self.observables)
-        return own | Labels(
+        return Labels(coords=own.coords, attrs=own.attrs) | Labels(
             dims={name: ("time", *own.dims_of(name, len(shape))) for name, shape in shapes.items()},
             coords={"time": step_times(model, steps)},
         )

@@ -26,6 +26,7 @@ class Recurrence(NamedTuple):
     period: Array  # in model time; NaN unless the orbit is clearly a cycle or at rest
     moves: Array
     wanders: Array  # it moves, and is not close to any cycle
+    aliased: Array | bool = False  # it swings to and fro between one step and the next
 
 
 def tolerance() -> float:

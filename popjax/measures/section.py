@@ -1,16 +1,17 @@
 """Finds the least period of an orbit in continuous time from its returns to a Poincaré section."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from popjax.core.implicit import frozen
 from popjax.core.loop import loop
 from popjax.core.measure import Results
 from popjax.core.model import Model, State
 from popjax.core.precision import real
-from popjax.core.stepping import observe, step
+from popjax.core.stepping import has_rates, observe, step
 from popjax.measures.recurrence import Recurrence, tolerance
 from popjax.measures.survey import Survey, signal
 
@@ -22,6 +23,8 @@ _COARSEST_USABLE = 2e-2
 _STEADY_WITHIN = 0.05
 _NEAR_RESONANCE = 3e-2
 _FEWEST_CROSSINGS_OF_A_TORUS = 8
+# A stiff rate at rest is not quite zero. This share of its variable in a step is more than that.
+_LEAST_SWING = 0.01
 # Relative to each observable's size: at rest if it is contracting, and whatever it is doing.
 _REST_WITHIN, _STILL_WITHIN = 1e-4, 1e-7
 
@@ -97,6 +100,17 @@ def _after_sample(returns: _Returns, samples: tuple[Results, ...], time: Array) 
     )
 
 
+def _outruns_its_samples(model: Any, before: State, after: State, n: Array) -> Array:
+    """Whether the rates at the ends of step `n` are far greater than the change over it."""
+    model, before, after = frozen((model, before, after))
+    ends = [model._vector_field(x, (n + i) * model.dt) for i, x in enumerate((before, after))]
+    outruns = jnp.bool_(False)
+    for old, new, *rates in zip(*map(jax.tree.leaves, (before, after, *ends)), strict=True):
+        implied = jnp.minimum(*map(jnp.abs, rates)) * model.dt
+        outruns |= (implied > 2 * jnp.abs(new - old) + _LEAST_SWING * jnp.abs(new)).any()
+    return outruns
+
+
 def section_recurrence(
     model: Model, state: State, first: int, steps: int, seen: Survey, seen_steps: int
 ) -> Recurrence:
@@ -121,27 +135,25 @@ def section_recurrence(
         return {name: (x - mean[name]) / ranges[name] for name, x in observed.items()}
 
     def body(carry: tuple, index: Array) -> tuple:
-        state, recent, returns, farthest = carry
-        state = step(model, state, first + index)
+        before, recent, returns, farthest, outrun = carry
+        state = step(model, before, first + index)
         now = observe(model, state)
         away = _mean_size({name: (x - reference[name]) / sizes[name] for name, x in now.items()})
         away += jnp.abs(model.abundance(state) - abundance) / (abundance + tiny)
         away = jax.lax.stop_gradient(away)
         samples = (*recent, scaled(now))
-        return (
-            state,
-            samples[1:],
-            _after_sample(returns, samples, index),
-            jnp.maximum(farthest, away),
-        )
+        if has_rates(model):
+            outrun += _outruns_its_samples(model, before, state, first + index)
+        returns = _after_sample(returns, samples, index)
+        return state, samples[1:], returns, jnp.maximum(farthest, away), outrun
 
     zero = jnp.zeros((), real())
     unknown = jax.tree.map(jnp.zeros_like, reference)
     returns = _Returns(
         zero, unknown, zero, zero, zero, zero, zero, zero, *(zero + jnp.inf,) * 2, zero
     )
-    carry = state, (unknown,) * 3, returns, zero
-    _, _, returns, farthest = loop(body, carry, 0, steps)
+    carry = state, (unknown,) * 3, returns, zero, zero
+    _, _, returns, farthest, outrun = loop(body, carry, 0, steps)
 
     contraction = -jnp.expm1(jnp.minimum(seen.growth[1], 0) * steps)
     floor = max(_STILL_WITHIN, tolerance() / 10)
@@ -158,4 +170,5 @@ def section_recurrence(
         period=jnp.where(cycles, returns.span / jnp.maximum(returns.laps, 1) * model.dt, jnp.nan),
         moves=moves,
         wanders=moves & resolved & scattered & (returns.resonance > _NEAR_RESONANCE),
+        aliased=outrun > steps / 2,
     )

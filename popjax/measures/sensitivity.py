@@ -53,7 +53,7 @@ class Sensitivity(Measure):
 
     def _paths(self, model: Model) -> list[str]:
         paths = []
-        for path in self.wrt or [path for path in parameters(model) if path != _NUDGE]:
+        for path in self.wrt or parameters(model):
             indices = np.ndindex(np.shape(get_parameter(model, path)))
             paths += [path + (str(list(index)) if index else "") for index in indices]
         if not paths:

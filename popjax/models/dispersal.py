@@ -35,7 +35,7 @@ class Dispersal(IntegroDifference):  # type: ignore[misc]
         edges: "open" stands for unbounded space, and a front that arrives there fails the run.
             "absorbing", "periodic" and "reflecting" are real edges.
         radius: The half-width of the release.
-        start: In place of the release, a density: an array or a function of position, or a dict
+        density: In place of the release, a start: an array or a function of position, or a dict
             of them by stage.
         habitat: The share that survives each step's growth, as an array or a function of position;
             or a dict of such factors on the map's parameters.
@@ -59,7 +59,7 @@ class FisherKPP(ReactionDiffusion):
         dN/dt = r N (1 - N / K) + D d2N/dx2
 
     It is released at density K. It takes `time_step`, and the options of `Dispersal` from `domain`
-    to `start`, `threshold` and `probe`. At an absorbing edge the density is 0.
+    to `density`, `threshold` and `probe`. At an absorbing edge the density is 0.
 
     Source: Dilão 2004, eq. 47.
     """

@@ -16,15 +16,17 @@ DAYS, WATCHED = 3000, 200
 DEATH_RATES = np.linspace(0.02, 0.6, 2048)
 # The loosest power of ten at which JiTCDDE's extremes are right to 1e-3.
 FAIR_TOLERANCE, REFERENCE_TOLERANCE = 1e-6, 1e-9
+# Likewise a round step that does. The default is 1/16 day.
+FAIR_STEP = 0.1
 
 GRID_C_PA, GRID_SIDE = 0.00029, 256
 SAMPLE = 61  # a baseline runs one cell in this many, and its time is scaled up
 
 
-def diagram(days: int = DAYS, values: int = len(DEATH_RATES)):
+def diagram(days: int = DAYS, values: int = len(DEATH_RATES), dt: float | None = FAIR_STEP):
     import popjax as pj
 
-    model = pj.models.ContinuousLPA(beta=BETA, c_pa=C_PA)
+    model = pj.models.ContinuousLPA(beta=BETA, c_pa=C_PA, dt=dt)
     measure = pj.Extrema(days - WATCHED, WATCHED, num=1, observables="A")
     result = pj.sweep(model, {"v_a": np.linspace(0.02, 0.6, values)}, measure, progress=False)
     return np.hstack([result["A_minima"], result["A_maxima"]])
@@ -123,10 +125,11 @@ def main() -> None:
         report_growth("Hopf grid", lambda k: hopf_grid(GRID_SIDE * k), factor)
         return
 
-    ours, extremes = timed(diagram, repeats=1)
+    ours, extremes = timed(diagram, repeats=2)
     memory = peak_megabytes()
     diagram(2 * DAYS)
     growth = peak_megabytes() / memory
+    by_default, finer = timed(lambda: diagram(dt=None), repeats=1)
     grid_ours, rates = timed(hopf_grid, repeats=1)
 
     sample = DEATH_RATES[:: SAMPLE // 4]
@@ -139,13 +142,17 @@ def main() -> None:
         cases = [(float(v_a), float(beta)) for v_a, beta in cells[::SAMPLE]]
         grid_theirs, roots = sampled_seconds(parallel_map, scipy_growth_rate, cases, len(cells))
 
-    error = np.abs(extremes[:: SAMPLE // 4][::4] / reference - 1).max()
+    error, finer_error = (
+        np.abs(x[:: SAMPLE // 4][::4] / reference - 1).max() for x in (extremes, finer)
+    )
     print(f"Bifurcation diagram: {len(DEATH_RATES)} values of v_a, {DAYS} days, {CORES} cores")
     report("popjax, seconds", ours)
     report(f"JiTCDDE, seconds (from {len(sample)} values)", theirs)
     report("times faster than JiTCDDE", theirs / ours, at_least=10)
     report(f"popjax, worst error of the extremes at {len(reference)} values", error, at_most=1e-3)
     report("JiTCDDE, the same", np.abs(rough[::4] / reference - 1).max())
+    report("at the default step: times faster than JiTCDDE", theirs / by_default)
+    report("at the default step: worst error", finer_error)
     report("peak memory at twice the duration / at 1x", growth, at_most=1.2)
 
     difference = np.abs(rates[::SAMPLE] - roots).max()

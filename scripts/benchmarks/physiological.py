@@ -2,7 +2,8 @@
 
 SciPy gets every advantage that a careful user would give it: the predator's equation solved by
 hand, unknowns in logarithms, an eighth-order method, and the neighbouring cell's answer to start
-from. It is timed on a sample of the rows. Unlike popjax, it does not find their stability.
+from. It is timed on a sample of the rows. It does not find their stability, so popjax is timed
+both without and with that.
 """
 
 import numpy as np
@@ -54,14 +55,16 @@ def scipy_row(mu):
 def main():
     import popjax as pj
 
-    def run(factor=1):
+    def run(factor=1, stability=False):
         over = {"mu": mortalities(ROWS * factor), "Rmax": RMAX}
-        return pj.sweep(pj.models.TrophicChain(), over, pj.Equilibrium(), progress=False)
+        measure = pj.Equilibrium(stability=stability)
+        return pj.sweep(pj.models.TrophicChain(), over, measure, progress=False)
 
     if (factor := scale()) > 1:
         report_growth("trophic chain", run, factor)
         return
     seconds, grid = timed(run, repeats=1)
+    longer, judged = timed(lambda: run(stability=True), repeats=1)
     sample = np.linspace(0, ROWS - 1, CORES).astype(int)
     with on_all_cores() as spread:
         spread(abs, range(CORES))
@@ -69,13 +72,15 @@ def main():
 
     ours = np.stack([grid["R"].values[sample], grid["P"].values[sample]], axis=-1)
     difference = np.abs(ours / np.array(rows) - 1).max()
-    if grid["status"].any() or not difference < AGREEMENT:
+    if grid["status"].any() or judged["status"].any() or not difference < AGREEMENT:
         raise SystemExit(f"popjax and SciPy disagree by {difference:.2g}.")
     rate, baseline = ROWS * COLUMNS / seconds, len(sample) * COLUMNS / slow
     report("largest relative difference from SciPy", difference, at_most=AGREEMENT)
     report(f"SciPy, equilibria a second ({len(sample)} of {ROWS} rows)", baseline)
-    report("popjax, equilibria a second with their stability", rate)
-    report("popjax with stability / SciPy without", rate / baseline, at_least=20)
+    report("popjax, equilibria a second", rate)
+    report("popjax / SciPy", rate / baseline, at_least=20)
+    report("popjax, equilibria a second with their stability", rate * seconds / longer)
+    report("popjax with stability / SciPy without", rate * seconds / longer / baseline)
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ def test_the_ishigami_function():
     found = pj.sobol_indices(Inputs(), RANGES, ishigami)
     assert found.y_variance == pytest.approx(variance, rel=0.01)
     for key, parts in exact.items():
-        indices, low, high = (found[f"y_{key}{end}"] for end in ("", "_low", "_high"))
+        indices, low, high = (found[f"y_{key}{end}"] for end in ("", "_lower", "_upper"))
         np.testing.assert_allclose(indices, np.divide(parts, variance), atol=0.01)
         assert ((low < np.divide(parts, variance)) & (np.divide(parts, variance) < high)).all()
         assert (high - low < 0.12).all()
@@ -58,7 +58,7 @@ def test_failed_cells_are_not_dropped():
         ({"d": (0, 1)}, {}, "no parameter 'd'"),
         ({"a": (1, 0)}, {}, "range of 'a'"),
         (RANGES, {"num": 2}, "at least 16"),
-        (RANGES, {"confidence": 95}, "between 0 and 1"),
+        (RANGES, {"level": 95}, "between 0 and 1"),
     ],
 )
 def test_bad_input(ranges, options, message):

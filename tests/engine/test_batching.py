@@ -82,8 +82,8 @@ def linear_algebra(shared, x):
     "function", [rearranging, indexing, looping, differentiating, linear_algebra]
 )
 def test_a_tile_gives_what_each_cell_gives_alone(function, float64):
-    values = np.linspace(0.1, 5.9, 70)
-    together = map_cells(function, 1.5, values, tile=64)
+    values = np.linspace(0.1, 5.9, 300)
+    together = map_cells(function, 1.5, values, tile=256)
     alone = jax.jit(lambda values: lax.map(lambda x: function(jnp.float64(1.5), x), values))(values)
     for ours, theirs in zip(*map(jax.tree.leaves, (together, alone)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-12)

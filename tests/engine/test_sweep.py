@@ -148,3 +148,13 @@ def test_bad_input_is_refused_before_compiling(over, measure, message):
     with compilations() as count, pytest.raises(pj.PopjaxError, match=message):
         pj.sweep(LPA(), over, measure)
     assert count() == 0
+
+
+def test_measures_that_disagree_about_an_axis_are_refused():
+    lpa, over = pj.models.LPA(), {"b": [5.0]}
+    orbits = [pj.Orbit(0, 10, observables="A"), pj.Orbit(100, 10, observables="L")]
+    with pytest.raises(pj.PopjaxError, match="different values of 'time'"):
+        pj.sweep(lpa, over, orbits)
+    extrema = [pj.Extrema(num=2, observables="A"), pj.Extrema(num=3, observables="L")]
+    with pytest.raises(pj.PopjaxError, match="different lengths along 'extremum'"):
+        pj.sweep(lpa, over, extrema)

@@ -90,3 +90,23 @@ def test_extremes_are_found_between_steps(result):
 def test_the_period_has_a_gradient(float64):
     slopes = jax.jit(jax.grad(lambda model: pj.Attractor(20, 100)(model)["period"]))(Hopf())
     np.testing.assert_allclose([slopes.omega, slopes.mu], [-2 * np.pi / 1.3**2, 0], atol=2e-3)
+
+
+class Spinning(pj.Flow):
+    lap: float = pj.param(1.0)
+    solver: str = "tsit5"
+
+    def initial_state(self):
+        return {"x": 3.0, "y": 2.0}
+
+    def rates(self, state, t):
+        x, y, turn = state["x"] - 2, state["y"] - 2, 2 * np.pi / self.lap
+        inwards = 1 - x**2 - y**2
+        return {"x": inwards * x - turn * y, "y": inwards * y + turn * x}
+
+
+@pytest.mark.slow
+def test_a_cycle_that_is_faster_than_the_step_is_flagged_not_aliased():
+    found = pj.sweep(Spinning(), {"lap": [3.0, 0.103, 0.1, 0.024]}, pj.Attractor(20, 100))
+    assert list(found.status) == [0, *[pj.Status.STEP_TOO_COARSE] * 3]
+    assert float(found.period[0]) == pytest.approx(3, rel=1e-4)

@@ -6,16 +6,13 @@ det(I - K(z)) = 0. The number in the open-ended class is one more unknown, with 
 own, so the determinant has no pole.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
+from popjax.core.linear import determinant
 from popjax.families.age.life_table import BIRTHS, Span, lifetime
-
-_LARGEST_WRITTEN_OUT = 5
 
 # A linear form in the perturbations: a coefficient for each unknown on which it depends.
 _Form = dict[Any, Any]
@@ -83,37 +80,6 @@ def characteristic_function(
             _add({name: z + tail.mortality if name == last else 1.0}, results[name], -1.0)
             for name in unknowns
         ]
-        return _determinant([[row.get(name) for name in unknowns] for row in rows])
+        return determinant([[row.get(name) for name in unknowns] for row in rows])
 
     return function
-
-
-def _determinant(rows: list[list[Any]]) -> Array:
-    """Of a matrix with None for zero. A small one is expanded, which vectorises across cells."""
-    size = len(rows)
-    if size > _LARGEST_WRITTEN_OUT:
-        return _eliminated(jnp.array([[0j if x is None else x for x in row] for row in rows]))
-
-    @functools.cache
-    def minor(columns: tuple[int, ...]) -> Any:
-        row, total = rows[size - len(columns)], 0.0
-        if len(columns) == 1:
-            return 0.0 if row[columns[0]] is None else row[columns[0]]
-        for place, column in enumerate(columns):
-            if row[column] is not None:
-                term = row[column] * minor(columns[:place] + columns[place + 1 :])
-                total = total - term if place % 2 else total + term
-        return total
-
-    return minor(tuple(range(size)))
-
-
-def _eliminated(matrix: Array) -> Array:
-    """The determinant by elimination, which unlike `jnp.linalg.det` has slopes where it is 0."""
-    product = jnp.ones((), matrix.dtype)
-    while len(matrix) > 1:
-        pivot = jnp.abs(matrix[:, 0]).argmax()
-        top, rest = matrix[pivot], matrix.at[pivot].set(matrix[0])[1:]
-        product *= jnp.where(pivot == 0, 1, -1) * top[0]
-        matrix = rest[:, 1:] - rest[:, :1] * top[1:] / jnp.where(top[0] == 0, 1, top[0])
-    return product * matrix[0, 0]

@@ -46,8 +46,10 @@ class LogisticInSpace(Spatial):
     def _prepared(self, samples: list[Self]) -> dict[str, Any]:
         if self.time_step is not None:
             as_duration("time_step", self.time_step, positive=True)
-        if isinstance(self.start, Mapping):
-            raise PopjaxError(f"{type(self).__name__} has one stage. Give `start` without a name.")
+        if isinstance(self.density, Mapping):
+            raise PopjaxError(
+                f"{type(self).__name__} has one stage. Give `density` without a name."
+            )
         return {}
 
     def _time_step(self, samples: list[Self]) -> float:
@@ -75,9 +77,9 @@ class LogisticInSpace(Spatial):
         return model._sized({}, None, strict=True)
 
     def _released(self) -> Array:
-        if self.start is None:
+        if self.density is None:
             return (self._release * self.K * self._cover())[None]
-        return evaluate(self.start, self._layout.axes, "start")[None]
+        return evaluate(self.density, self._layout.axes, "density")[None]
 
     def _status(self, state: State) -> Array:
         coarse = status_if(self.r * self.dt > _MOST_GROWTH_PER_STEP, Status.STEP_TOO_COARSE)

@@ -79,7 +79,7 @@ class Gridded(Model):
     dimensions: int | None = option(None, kw_only=True)
     edges: str = option("open", kw_only=True)
     radius: float = option(1.0, kw_only=True)
-    start: Any = eqx.field(default=None, converter=as_patterns, kw_only=True)
+    density: Any = eqx.field(default=None, converter=as_patterns, kw_only=True)
     _layout: Layout = option(None, init=False, repr=False)
     _elastic: Layout | None = option(None, init=False, repr=False)
 
@@ -127,7 +127,7 @@ class Gridded(Model):
         """Refuse options that do not suit the grid. Called on the host."""
 
     def _patterns(self) -> list[Any]:
-        return listed(self.start)
+        return listed(self.density)
 
     @property
     def dt(self) -> float:
@@ -247,14 +247,14 @@ class Gridded(Model):
         thin = not any(s.fat for demand in demands for s in demand.sketches)
         least = max(steps, usual) if thin else steps
         fields |= {"_layout": make_layout(request, demands, least, timed=timed), "_elastic": None}
-        if free and self.start is None and not any(kernel._stencil for kernel in kernels):
+        if free and self.density is None and not any(kernel._stencil for kernel in kernels):
             fields["_elastic"] = make_elastic_layout(request, demands, steps, timed=timed)
         if strict and not guessed:
             model = with_fields(self, **fields)
             model._check_resolved([s.width for s in demands[0].sketches])
             model._check_grid()
-            for pattern in listed(self.start):
-                evaluate(pattern, model._layout.axes, "start")
+            for pattern in listed(self.density):
+                evaluate(pattern, model._layout.axes, "density")
         return fields
 
     def _asked_for(self) -> tuple[Any, Any, int]:

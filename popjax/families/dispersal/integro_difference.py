@@ -90,17 +90,17 @@ class IntegroDifference(Spatial):
     def _prepared(self, samples: list[Self]) -> dict[str, Any]:
         stages = self._stages or find_stages(self.local)
         named = [*self.resident]
-        for field in (self.kernel, self.start):
+        for field in (self.kernel, self.density):
             named += list(field) if isinstance(field, Mapping) else []
         for name in named:
             check_choice("stage", name, stages.names, type(self.local).__name__)
         invading = tuple(with_fields(self, _stages=stages)._invading.tolist())
         if not any(invading):
             raise PopjaxError("Every stage is resident, so nothing invades. Leave one out.")
-        if sum(invading) > 1 and self.start is not None and not isinstance(self.start, Mapping):
+        if sum(invading) > 1 and self.density is not None and not isinstance(self.density, Mapping):
             raise PopjaxError(
-                f"{type(self.local).__name__} has several stages, so `start` must name them, as in "
-                f"start={{{stages.names[0]!r}: ...}}. Those left out start absent."
+                f"{type(self.local).__name__} has several stages, so `density` must name them, as "
+                f"in density={{{stages.names[0]!r}: ...}}. Those left out start absent."
             )
         if self.habitat is not None and self.domain is None:
             raise PopjaxError("A habitat needs a `domain`. Give one, such as domain=(-10, 10).")
@@ -115,7 +115,7 @@ class IntegroDifference(Spatial):
                 parameter_info(self.local, path).check(f"In this habitat, {path}", values)
 
     def _patterns(self) -> list[Any]:
-        return listed(self.start) + listed(self.habitat)
+        return listed(self.density) + listed(self.habitat)
 
     @property
     def _invading(self) -> np.ndarray:
@@ -147,13 +147,13 @@ class IntegroDifference(Spatial):
 
     def _released(self) -> Array:
         first, invading = self._release_density(), self._invading
-        if self.start is None:
+        if self.density is None:
             return self._everywhere(first) * jnp.where(self._everywhere(invading), self._cover(), 1)
-        start = self.start
+        start = self.density
         if not isinstance(start, Mapping):
             start = {self._stages.names[int(invading.argmax())]: start}
         rows = [
-            evaluate(start.get(name, 0.0 if invades else value), self._layout.axes, "start")
+            evaluate(start.get(name, 0.0 if invades else value), self._layout.axes, "density")
             if invades or name in start
             else jnp.full(self._shape, value)
             for name, invades, value in zip(self._stages.names, invading, first, strict=True)
@@ -204,7 +204,7 @@ class IntegroDifference(Spatial):
         return jnp.where(untouched, sharp, self._grown(fields, t))
 
     def _rim_cuts_cells(self) -> bool:
-        if self.start is not None:
+        if self.density is not None:
             return False
         axis = self._layout.axes[0]
         rims = [(axis.origin + side * self.radius - axis.low) / axis.spacing for side in (-1, 1)]

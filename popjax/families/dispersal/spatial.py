@@ -164,7 +164,7 @@ class Spatial(Gridded):
             if name in ("front", "probe"):
                 raise PopjaxError(
                     f"{name} is read from the density, so it cannot be set. Set a total, or build "
-                    "the model with `radius` or `start`."
+                    "the model with `radius` or `density`."
                 )
             check_choice("observable", name, self._fields(fields), type(self).__name__)
         totals = self._total(fields)

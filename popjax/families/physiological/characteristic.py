@@ -9,7 +9,7 @@ over the panel is moved into the exponential, so that it also does where the mod
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from popjax.core.implicit import frozen
-from popjax.core.linear import eigenvalues, solve
+from popjax.core.linear import determinant, eigenvalues, solve
 from popjax.core.precision import real
 from popjax.core.roots import rightmost_roots
 from popjax.core.status import Status
@@ -34,7 +34,6 @@ _MOST_UNRESOLVED = 1e-3
 # Lives are cut off, so modes are sought only down to this share of the oldest's death rate.
 _DEEPEST_SHARE = 0.75
 _MOST_OSCILLATIONS = 200
-_LARGEST_EXPANDED = 4
 
 
 class Linearisation(NamedTuple):
@@ -125,22 +124,8 @@ class Linearisation(NamedTuple):
         return own, algebraic
 
 
-def _determinant(matrix: Array) -> Array:
-    size = len(matrix)
-    if size > _LARGEST_EXPANDED:
-        return jnp.linalg.det(matrix)
-
-    @functools.cache
-    def minor(columns: tuple[int, ...]) -> Array:
-        total = jnp.zeros((), matrix.dtype) + (not columns)
-        for place, column in enumerate(columns):
-            term = matrix[size - len(columns), column] * minor(
-                columns[:place] + columns[place + 1 :]
-            )
-            total = total - term if place % 2 else total + term
-        return total
-
-    return minor(tuple(range(size)))
+def _determinant(matrix: Array) -> Any:
+    return determinant([list(row) for row in matrix]) if len(matrix) else 1
 
 
 class _Individual(NamedTuple):

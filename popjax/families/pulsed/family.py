@@ -39,7 +39,7 @@ class Pulsed(PopulationMap):
         births: "season" for births throughout the pulse, or "age" for births as each parent
             reaches a whole age.
         census: "before" the pulses, or just "after" them, when each class is at its youngest.
-        bins: Bins across a cohort, and steps across a pulse; by default 16, or 128 if naive.
+        resolution: Bins across a cohort, and steps across a pulse; by default 16, or 128 if naive.
 
     Source: Henson 1998, eq. 10 and section 4.
     """
@@ -49,7 +49,7 @@ class Pulsed(PopulationMap):
     deaths: str = option("pulsed", kw_only=True)
     births: str = option("season", kw_only=True)
     census: str = option("before", kw_only=True)
-    bins: int | None = option(None, kw_only=True)
+    resolution: int | None = option(None, kw_only=True)
 
     #: Pulse widths by which a staggered cohort's change of class follows its birthday.
     _entry: ClassVar[int] = 3
@@ -60,8 +60,12 @@ class Pulsed(PopulationMap):
         check_choice("kind of deaths", self.deaths, ["pulsed", "continuous"], owner)
         check_choice("kind of births", self.births, ["season", "age"], owner)
         check_choice("census time", self.census, ["before", "after"], owner)
-        if self.bins is not None and (not isinstance(self.bins, int) or self.bins < 2):
-            raise PopjaxError(f"bins must be a whole number of at least 2, not {self.bins!r}.")
+        if self.resolution is not None and (
+            not isinstance(self.resolution, int) or self.resolution < 2
+        ):
+            raise PopjaxError(
+                f"resolution must be a whole number of at least 2, not {self.resolution!r}."
+            )
 
     @abc.abstractmethod
     def _snapshot(self) -> Any:
@@ -84,7 +88,7 @@ class Pulsed(PopulationMap):
 
     def initial_state(self) -> State:
         sizes = jnp.array([*self._year().form.start.values(), 0.0])
-        bins = self.bins or (16 if self.staggered else 128)
+        bins = self.resolution or (16 if self.staggered else 128)
         return PulsedState(jnp.repeat(sizes[:, None] / bins, bins, axis=1), jnp.zeros(()))
 
     def observe(self, state: State) -> dict[str, Array]:

@@ -12,7 +12,8 @@ from popjax.core.measure import Measure, Results
 from popjax.core.model import Model
 from popjax.core.status import with_status
 from popjax.families.stochastic.base import Stochastic
-from popjax.fitting.census import Census, Observations, read_census
+from popjax.fitting.census import Census, Observations
+from popjax.fitting.inputs import as_census
 from popjax.fitting.particle.bootstrap import check_start, make_filter, matched
 from popjax.fitting.particle.counting import ERRORS
 
@@ -20,7 +21,7 @@ _MOST_PARTICLES = 10**7
 
 
 def _as_census(census: Any) -> Census | Observations:
-    return census if isinstance(census, Census | Observations) else read_census(census)
+    return census if isinstance(census, Observations) else as_census(census)
 
 
 def check_options(errors: Any, particles: Any, initial: Any) -> None:

@@ -15,17 +15,12 @@ from popjax.core.model import Model, State
 from popjax.core.precision import real
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.steady import depends_on
-from popjax.core.stepping import explaining, observe, start
+from popjax.core.stepping import explaining, has_rates, observe, start
 from popjax.measures.demography.perron import Square, without_rounding
 
 _MOST_CLASSES = 2048
 _SETTLING_STEPS = 512
 _NEWTON_STEPS = 48
-
-
-def has_rates(model: Model) -> bool:
-    """Whether the model's matrix holds rates of change, as against the result of one step."""
-    return hasattr(model, "_vector_field")
 
 
 class Classes:

@@ -17,8 +17,9 @@ from popjax.core.model import Model
 from popjax.core.paths import get_parameter, set_parameters
 from popjax.core.status import Status, first_failure, is_float, status_if
 from popjax.core.steady import depends_on
+from popjax.core.stepping import has_rates
 from popjax.measures.demography.life_cycle import first_row_fertility, life_cycle
-from popjax.measures.demography.low_density import Classes, environment, has_rates, linearised
+from popjax.measures.demography.low_density import Classes, environment, linearised
 from popjax.measures.demography.perron import Square
 from popjax.measures.orbit import as_names
 
@@ -51,8 +52,8 @@ class Demography(Measure):
     """Growth, structure and reproduction of a matrix model, or of any model at low density.
 
     Results: `growth_rate` (ln λ, or Lotka's r) and `lambda`; `R0`; `generation_time`, ln(R0) / r;
-    `damping_ratio`; `stable_structure`, with sum 1, and `reproductive_value`, with first entry 1.
-    Maps and flows add their `projection_matrix`, the `fertility_matrix` within it, and the
+    `stable_structure`, with sum 1, and `reproductive_value`, with first entry 1. Maps and flows add
+    their `damping_ratio`, their `projection_matrix`, the `fertility_matrix` within it, and the
     `sensitivity` and `elasticity` of its dominant eigenvalue to each entry.
 
     Args:

@@ -46,7 +46,7 @@ def sobol_indices(result: xr.Dataset, ax: Any = None, *, variable: Any = None) -
     for name, axis in drawn:
         for key, shift, colour in (("first_order", -0.19, BLUE), ("total", 0.19, ORANGE)):
             value, low, high = (
-                result[f"{name}_{key}{x}"].values.ravel() for x in ("", "_low", "_high")
+                result[f"{name}_{key}{x}"].values.ravel() for x in ("", "_lower", "_upper")
             )
             axis.barh(rows + shift, value, 0.36, color=colour, label=key.replace("_", " "))
             axis.hlines(rows + shift, low, high, color=BLACK, lw=1)

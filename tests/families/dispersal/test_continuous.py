@@ -22,7 +22,7 @@ def test_fishers_equation_carries_its_exact_wave_to_second_order():
 
     errors = []
     for step in (0.2, 0.1):
-        model = FisherKPP(domain=80, points=200, edges="reflecting", start=wave, time_step=step)
+        model = FisherKPP(domain=80, points=200, edges="reflecting", density=wave, time_step=step)
         run = pj.simulate(model, 4, every=4)
         errors.append(np.abs(run["density"][-1] - wave(model.x, 4)).max())
     assert errors[1] < 2e-4
@@ -33,7 +33,7 @@ def test_an_absorbing_edge_holds_fishers_density_at_zero():
     def mode(x):
         return 1e-9 * np.cos(np.pi * x / 4)
 
-    model = FisherKPP(domain=4, points=16, edges="absorbing", start=mode)
+    model = FisherKPP(domain=4, points=16, edges="absorbing", density=mode)
     totals = pj.simulate(model, 2.05)["N"]
     assert totals[-1] / totals[0] == pytest.approx(np.exp(2.05 * (1 - np.pi**2 / 16)), rel=1e-7)
     assert pj.CriticalPatch()(FisherKPP(r=4.0))["critical_length"] == pytest.approx(np.pi / 2)

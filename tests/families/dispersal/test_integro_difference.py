@@ -103,7 +103,7 @@ def test_a_plane_with_a_map_of_the_habitat_and_a_given_start():
     survival = np.random.default_rng(0).uniform(size=(24, 16))
     model = pj.Dispersal(
         Ricker(), Gaussian(D=0.15), domain=[(0, 12), (0, 8)], edges="absorbing", probe=(3.25, 1.25),
-        habitat=survival, start=lambda x, y: np.exp(-x - 2 * y),
+        habitat=survival, density=lambda x, y: np.exp(-x - 2 * y),
     )  # fmt: skip
     run = pj.simulate(model, 5)
     density = np.exp(-model.x[:, None] - 2 * model.y)
@@ -223,9 +223,9 @@ def test_it_lowers_for_accelerators(platform):
         ({"edges": "periodc"}, "Did you mean 'periodic'"),
         ({"dimensions": 3}, "1 or 2"),
         ({"domain": 10, "probe": 8}, "not a point of the domain"),
-        ({"start": np.ones(50)}, "needs the `domain`"),
-        ({"domain": 10, "points": 40, "start": np.ones(50)}, "has shape"),
-        ({"domain": 10, "start": lambda x: -x}, "out of bounds"),
+        ({"density": np.ones(50)}, "needs the `domain`"),
+        ({"domain": 10, "points": 40, "density": np.ones(50)}, "has shape"),
+        ({"domain": 10, "density": lambda x: -x}, "out of bounds"),
         ({"domain": 10, "habitat": {"q": lambda x: x**2}}, "no parameter 'q'"),
         ({"kernel": {"A": Gaussian()}}, "no stage 'A'"),
         ({"kernel": np.exp}, "Custom"),

@@ -20,6 +20,7 @@ from popjax.core.steady import depends_on
 from popjax.core.stepping import observable_shapes, observe, run_status, start
 from popjax.engine.dataset import provenance
 from popjax.engine.tiles import map_cells
+from popjax.fitting.inputs import as_census
 
 
 def migration_balance(
@@ -39,19 +40,22 @@ def migration_balance(
         the projected population less the counted one, which is negative for net immigration; and
         `<observable>_projected` and `<observable>_emigration`.
     """
-    from popjax.fitting.census import Census, read_census
-
     model, resolved = checked_model(model), resolve_dtype(dtype)
     if model._continuous and not hasattr(model, "_flow"):
         raise PopjaxError(
             f"The migration balance takes a map or a flow, not {type(model).__name__}."
+        )
+    if hasattr(model, "skeleton"):
+        raise PopjaxError(
+            f"{type(model).__name__} is random, so its noise would pass for migration. Use "
+            "model.skeleton, which is the model without its noise."
         )
     origin = getattr(model, "_time_origin", None) if origin is None else origin
     if origin is not None and not (isinstance(origin, numbers.Real) and math.isfinite(origin)):
         raise PopjaxError(f"origin must be a census time, such as 1960, not {origin!r}.")
     with precision():
         scalars = [name for name, shape in observable_shapes(model).items() if not shape]
-        counts = (census if isinstance(census, Census) else read_census(census)).match(scalars)
+        counts = as_census(census).match(scalars)
         _check_determined(as_arrays(model), counts.names)
     pairs = counts.transitions()
     if not len(pairs.time):
