@@ -16,6 +16,7 @@ from popjax.core.paths import get_parameter, set_parameters
 from popjax.engine.job import make_job
 
 pytestmark = pytest.mark.slow
+COMPILE_QUICKLY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 class Family(NamedTuple):
@@ -38,7 +39,9 @@ def families():
     return {
         "Map": Family(ricker, "r", (0.5, 5), c, "N"),
         "Noisy": Family(noisy, "r", (3, 5), c, "N"),
-        "Flow": Family(models.PreyPredator(), "c1", (0.2, 0.05), {"c2": (0.01, 0.02)}, "x"),
+        "Flow": Family(
+            models.PreyPredator(solver="tsit5"), "c1", (0.2, 0.05), {"c2": (0.01, 0.02)}, "x"
+        ),
         "AgeStructured": Family(beetles, "v_a", (0.02, 0.06), {"beta": (8, 10)}, "A"),
         "Pulsed": Family(models.PulsedRicker(b=20), "b", (2, 20), c, "N"),
         "Dispersal": Family(spatial, "r", (3, 5), c, "N"),
@@ -147,7 +150,9 @@ def test_measure(family, name, works, float64):
         return sum(jnp.where(jnp.isfinite(x), x, 0).sum() for x in real), results["status"]
 
     step = 1e-5 * middle
-    everything = jax.jit(jax.vmap(jax.value_and_grad(total, has_aux=True)))
+    everything = jax.jit(
+        jax.vmap(jax.value_and_grad(total, has_aux=True)), compiler_options=COMPILE_QUICKLY
+    )
     (values, status), slopes = everything(middle + step * np.arange(-1.0, 2))
     assert not status.any()
     rounding = 1e-8 * abs(values[1]) / middle

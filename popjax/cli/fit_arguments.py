@@ -20,7 +20,9 @@ def in_flags(message: str) -> str:
 
     def flag(match: re.Match) -> str:
         value = {"...": "", "False": "none"}.get(match[2], match[2].strip("'\""))
-        return f"--{match[1].replace('_', '-')} {value}".rstrip()
+        option = f"--{match[1].replace('_', '-')} {value}"
+        quoted = not match[2] and match.string.startswith(("'", '"'), match.end())
+        return option if quoted else option.rstrip()
 
     message = re.sub(r"read_census\((\w+=\.\.\.)\)", r"\1", message)
     message = re.sub(r"(ive) read_census (an?|another|a longer) ", r"\1 \2 ", message)

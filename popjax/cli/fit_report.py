@@ -26,7 +26,7 @@ from popjax.fitting.summary import as_record, finite, printable, summarise, tabl
 from popjax.fitting.tables import write_table, write_tables
 
 _FILES = ("forecast.csv", "predictions.csv")
-_FIGURES = ("predictions", "residuals", "profiles", "held-out", "forecast")
+_FIGURES = ("predictions", "residuals", "profiles", "held-out", "forecast", "regimes")
 
 
 class Request(NamedTuple):
@@ -70,7 +70,9 @@ def _regimes(result: Fit, seed: int) -> _Section:
             lines += [f"{'    ' if differ else '  '}{line}" for line in describe_regimes(found)]
     except PopjaxError as error:
         return _Section("regimes", None, [lines[0], f"  Not computed. {in_flags(str(error))}"])
-    return _Section("regimes", data if differ else data[None], lines)
+    if differ:
+        return _Section("regimes", data, lines)
+    return _Section("regimes", data[None], lines, {"regimes": found})
 
 
 def _held_out(result: Fit) -> _Section:

@@ -168,6 +168,14 @@ class Component(eqx.Module, metaclass=_ComponentMeta):
             elif kind in ("int", "bool", "str"):
                 setattr(cls, name, option(default))
 
+    def __repr__(self) -> str:
+        def shown(leaf: Any) -> Any:
+            # The parameters of a gradient are arrays, of which Equinox shows only the type.
+            plain = isinstance(leaf, jax.Array) and not leaf.ndim and not is_traced(leaf)
+            return leaf.item() if plain and eqx.is_inexact_array(leaf) else leaf
+
+        return eqx.tree_pformat(jax.tree.map(shown, self))
+
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
             if info := param_info(field):

@@ -13,6 +13,7 @@ from popjax.fitting.settings import COUNT_ERRORS
 from popjax.fitting.unknowns import first_counts
 
 _CONFOUNDED_ABOVE = 0.999
+_CHAOTIC_ABOVE = 100
 _MOST_NAMES_LISTED = 8
 
 
@@ -78,6 +79,16 @@ def _doubts_of_estimates(
         yield f"The counts say almost nothing of {listed(list(names[vague]))}. Hold it with fixed=."
 
 
+def _amplification(problem: Problem, x: np.ndarray) -> float:
+    """By how much the predictions magnify a relative change in the estimated initial states."""
+    nudge = 1e-7 * problem.unknowns.of_kind("initial") * np.linspace(0.5, 1, len(x))
+    if not nudge.any():
+        return 0.0
+    before, after = problem.fitted(np.stack([x, x * (1 - nudge)]))
+    change, size = (np.nanmax(np.abs(a), axis=(1, 2)) for a in (after - before, before))
+    return float(np.max(change / np.where(size > 0, size, 1))) / 1e-7
+
+
 def _doubts_of_method(
     problem: Problem, x: np.ndarray, predicted: np.ndarray, errors: np.ndarray
 ) -> Iterator[str]:
@@ -97,6 +108,11 @@ def _doubts_of_method(
         yield (
             f"Setting the observables of {name} also resets the rest of its state, so each segment "
             "begins with a false transient. Use a long segment=, or method='trajectory'."
+        )
+    if problem.settings.method == "trajectory" and _amplification(problem, x) > _CHAOTIC_ABOVE:
+        yield (
+            f"The fitted trajectory of {name} depends sharply on its start, as in chaos, so the "
+            "likelihood has many optima. Use method='multiple-shooting', or count every stage."
         )
     if problem.errors == "poisson":
         excess = np.nansum(errors**2) / (problem.num_observations - len(x))

@@ -7,7 +7,7 @@ from popjax.fitting.estimate import Estimate
 from popjax.fitting.problem import Problem
 from popjax.fitting.scoring import Minima
 
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 60
 _LIMIT_WITHIN = 1e-3
 # So many times its own size from the estimate, an unknown is taken to have no limit.
 _UNLIMITED_BEYOND = 1e6
@@ -34,10 +34,17 @@ class _Profiler:
             along = np.nan_to_num(covariance[which] / covariance[which, which, None])
         low, high, _ = self.problem.box
         moved = last + along * (values - last[each, which])[:, None]
-        # The others begin either where the covariance expects them, or where they were.
-        x = np.stack([np.clip(moved, (last + low) / 2, (last + high) / 2), last])
+        with np.errstate(all="ignore"):
+            ratios = last / self.estimate.x
+            power = np.log(values / last[each, which]) / np.log(ratios[each, which])
+            onwards = last * ratios ** power[:, None]
+        onwards = np.where(np.isfinite(onwards), onwards, last)
+        # The others begin where they were, or where the covariance expects them, or further along
+        # the power law that brought them here, which is how confounded parameters trade off.
+        x = np.clip([last, moved, onwards], (last + low) / 2, (last + high) / 2)
+        x[2] = np.where((low < onwards) & (onwards < high), onwards, x[2])
         x[:, each, which] = values
-        likelier = self.problem.values(x.reshape(-1, x.shape[-1])).reshape(2, -1).argmin(axis=0)
+        likelier = self.problem.values(x.reshape(-1, x.shape[-1])).reshape(3, -1).argmin(axis=0)
         found = self._refit(x[likelier, each], which)
         self.gain = max(self.gain, self.best - found.value.min())
         return 2 * np.maximum(found.value - self.best, 0) / self.estimate.inflation[which], found.x
@@ -77,7 +84,7 @@ def profile_limits(
     # Distances and roots of the deviance: the farthest found inside, and the nearest outside.
     inner, outer = np.zeros((2, len(which))), np.full((2, len(which)), np.inf)
     limits = np.where(side < 0, problem.box.low[which], problem.box.high[which])
-    rows = np.flatnonzero(room > 0)
+    widest, rough, rows = limits.copy(), np.zeros(len(which), bool), np.flatnonzero(room > 0)
     for round_ in range(_MOST_ROUNDS):
         if not len(rows):
             break
@@ -87,6 +94,7 @@ def profile_limits(
         inside = root < target
         inner[:, rows[inside]] = here[inside], root[inside]
         outer[:, rows[~inside]] = here[~inside], root[~inside]
+        outer[:, rows[inside & (here >= outer[0, rows])]] = np.inf
         profiler.last[rows[inside]] = points[inside]
 
         (near, low), (far, high) = inner[:, rows], outer[:, rows]
@@ -96,7 +104,14 @@ def profile_limits(
             share = np.where(np.isinf(high) | (round_ % 4 == 3), 0.5, share)
             outward = np.minimum(near * np.minimum(target / low, 4), room[rows])
             distance[rows] = np.where(np.isinf(far), outward, near + share * (far - near))
-        found = (np.abs(root - target) < _LIMIT_WITHIN) | (far - near < 1e-4 * near)
+            # A refit that began far away may have fallen into a poor optimum. If the profile seems
+            # to jump, that point is tried again from close by.
+            jumps = np.isfinite(high) & (high - low > 0.05 + 8 * target * (far - near) / far)
+        again = jumps & inside
+        distance[rows[again]] = far[again]
+        arrived = np.abs(root - target) < _LIMIT_WITHIN
+        found = arrived | ((far - near < 1e-4 * near) & ~again)
+        rough[rows] = found & jumps & ~arrived
         # A model that fails only on the bound itself has that bound for its limit.
         at_end = (near >= room[rows]) | (np.isinf(high) & (near > 0.999 * room[rows]))
         found &= ~at_end
@@ -109,9 +124,16 @@ def profile_limits(
                 "the interval ends there, and may be too narrow."
             )
         rows = rows[~(found | at_end)]
-    if len(rows):
-        bracketed = rows[np.isfinite(outer[0, rows])]
-        limits[bracketed] = (centre + side * outer[0])[bracketed]
+    bracketed = rows[np.isfinite(outer[0, rows])]
+    limits[bracketed], rough[bracketed] = (centre + side * outer[0])[bracketed], True
+    # Where the counts leave an unknown open, a jump is the search's failure and is no limit.
+    left_open = rough & np.isinf(estimate.standard_errors[which])
+    limits[left_open] = widest[left_open]
+    if names := sorted({estimate.names[i] for i in which[rough & ~left_open]}):
+        warn(
+            f"The profile of {', '.join(names)} jumps, as where the likelihood has many optima, so "
+            "the interval may be too narrow. For cycles or chaos use method='multiple-shooting'."
+        )
     profiler.report()
     return limits.reshape(2, -1)
 

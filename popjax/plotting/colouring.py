@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize, TwoSlopeNorm
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
 from popjax.plotting.results import flags
 from popjax.plotting.style import BLACK, BLUE, COLOURS, GREEN, GREY, PURPLE, SKY, VERMILION, YELLOW
@@ -60,6 +61,9 @@ def colouring(array: xr.DataArray, shown: np.ndarray) -> Colouring:
     if str(array.name).endswith(_SIGNED) and shown.min() < 0 < shown.max():
         norm = TwoSlopeNorm(0, low if low < 0 else shown.min(), high if high > 0 else shown.max())
         return Colouring(mpl.colormaps["RdBu_r"], norm, [], "both")
+    if str(array.name).endswith("lyapunov") and shown.min() < 0:
+        norm = TwoSlopeNorm(0, low if low < 0 else shown.min(), -shown.min())
+        return Colouring(mpl.colormaps["RdBu_r"], norm, [], "min")
     if shown.max() - shown.min() > 2 * (high - low) > 0:
         return Colouring(mpl.colormaps["viridis"], Normalize(low, high), [], "both")
     return Colouring(mpl.colormaps["viridis"], Normalize(shown.min(), shown.max()), [])
@@ -76,8 +80,10 @@ def add_key(axis: Any, artist: Any, colours: Colouring, title: str, extra: list[
         if isinstance(colours.norm, TwoSlopeNorm):
             # Even ticks would all fall on the side with the larger range.
             low, high = colours.norm.vmin or 0, colours.norm.vmax or 0
-            ticks = [low, low / 2, 0, high / 2, high]
-            bar.set_ticks(ticks, labels=[f"{tick:.2g}" for tick in ticks])
+            locator = MaxNLocator(3, steps=[1, 2, 5, 10])
+            ticks = np.union1d(locator.tick_values(low, 0), locator.tick_values(0, high))
+            ticks = ticks[(low <= ticks) & (ticks <= high)]
+            bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
         if not extra:
             return
         legend = axis.legend(handles=extra, loc="upper right", frameon=True, fontsize="small")

@@ -1,5 +1,7 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -144,3 +146,45 @@ def test_models_are_ranked_on_the_same_counts(as_table, ricker_series, ricker_fi
             free="r",
             fixed={"c": 0.01},
         )
+
+
+class Voles(pj.Map):
+    f: float = pj.param(20.0, low=0)
+    c: float = pj.param(0.01, low=0)
+    sj: float = pj.param(0.6, low=0, high=1)
+    sa: float = pj.param(0.1, low=0, high=1)
+
+    def initial_state(self):
+        return {"J": 100.0, "A": 50.0}
+
+    def step(self, state, t):
+        born = self.f * state["A"] * jnp.exp(-self.c * state["A"])
+        return {"J": born, "A": self.sj * state["J"] + self.sa * state["A"]}
+
+
+@pytest.mark.slow
+def test_a_ridge_through_a_rough_likelihood_is_followed_to_its_ends():
+    generator, rows = np.random.default_rng(1), []
+    for pen in "xyz":
+        young, adults = generator.uniform(100, 400), generator.uniform(50, 200)
+        for time in range(25):
+            rows.append((pen, time, round(adults)))
+            errors = np.exp(0.1 * generator.normal(size=2))
+            born = 35 * adults * np.exp(-0.01 * adults)
+            young, adults = errors * [born, 0.6 * young + 0.1 * adults]
+    with pytest.warns(pj.PopjaxWarning, match="cannot be told apart"):
+        fit = pj.fit(Voles(), pd.DataFrame(rows, columns=["replicate", "time", "A"]))
+    # Adults show only the product of f and sj, and sj is at most 1.
+    found = fit.intervals(parameters=["f", "sj"])
+    product = fit.estimates["f"] * fit.estimates["sj"]
+    assert 0.8 * product < found.lower[0] < product
+    assert [*found.upper.values, found.lower[1]] == [np.inf, 1, 0]
+
+
+@pytest.mark.slow
+def test_a_chaotic_trajectory_fit_says_so():
+    truth = pj.models.Ricker(r=20.0)
+    counts = pj.simulate(truth, 20)["N"] * np.random.default_rng(0).lognormal(0, 0.01, 21)
+    table = pd.DataFrame({"time": np.arange(21), "N": counts})
+    with pytest.warns(pj.PopjaxWarning, match="depends sharply on its start"):
+        pj.fit(truth, table, "trajectory", fixed=["c"], starts=4)

@@ -37,7 +37,7 @@ _STAGES = _groups(
     l="l larva larvae larvas larval larve larven larves",
     p="p pupa pupae pupas pupal pupe pupes puppe puppen",
     a="a adult adults adulte adultes adulten adulto adultos adulti imago imagines",
-    j="j juvenile juveniles",
+    j="j juv juvs juvenile juveniles",
 )
 _COUNTS = _words(
     "n count counts counted number numbers no nr num abundance total density population pop size "
@@ -62,7 +62,8 @@ _POSSIBLE_LABELS = {
     "replicate": _words(
         "set series run trial experiment exp jar vial bottle flask cage tank dish container "
         "microcosm mesocosm chemostat colony cohort population pop line block batch site plot "
-        "location lake pond island station transect kultur sample unit id"
+        "location lake pond island station transect kultur sample unit id "
+        "enclosure pen arena chamber tube vessel aquarium"
     ),
     "treatment": _words("group condition dose diet regime strain genotype"),
     "stage": _words("type category age observable name"),

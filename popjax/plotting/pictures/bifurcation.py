@@ -132,6 +132,9 @@ def _exponent_panel(axis: Any, values: np.ndarray, exponents: np.ndarray) -> Non
         low, high = min(np.percentile(finite, 3), 0), max(finite.max(), 0)
         margin = 0.1 * (high - low) or 1
         axis.set_ylim(max(finite.min(), 1.5 * low) - margin, high + margin)
+        ticks = [x for x in axis.get_yticks() if axis.get_ylim()[0] <= x <= high + margin]
+        if high > 1.2 * margin and not max(ticks, default=0) > 0:
+            axis.set_yticks([*ticks, float(f"{high:.2g}")])
 
 
 PICTURES = [Picture("bifurcation", _fits, bifurcation_diagram, 35)]

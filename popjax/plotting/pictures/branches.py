@@ -28,8 +28,8 @@ _KINDS = {
     "fold": ("fold", "o", GREEN),
     "branch": ("branch point", "s", BLACK),
     "flip": ("flip", "D", VERMILION),
-    "neimark-sacker": ("Neimark–Sacker", "^", BLUE),
-    "hopf": ("Hopf", "^", BLUE),
+    "neimark-sacker": ("Neimark–Sacker", "^", PURPLE),
+    "hopf": ("Hopf", "^", PURPLE),
 }
 _PERIOD_COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY)
 _MOST_PANELS = 3

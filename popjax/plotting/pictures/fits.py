@@ -86,7 +86,13 @@ def _predicted_at(own: xr.Dataset) -> Any:
 def _counts(axis: Any, own: xr.Dataset, joined: bool) -> None:
     size = 3.5 if own.sizes["time"] < 100 else 2
     style = {"color": GREY, "mfc": BLACK, "mec": "none", "ms": size * 1.2, "lw": 0.8 * joined}
-    axis.plot(own["time"], own["observed"], "o-", label="counted", **style)
+    counted = own["observed"].notnull().values
+    time, counts = own["time"].values[counted].astype(float), own["observed"].values[counted]
+    # A line across a missing count would pass for what the population did.
+    waits = np.diff(time)
+    gaps = np.flatnonzero(waits > 1.5 * np.median(waits)) + 1 if len(waits) else []
+    time, counts = (np.insert(x, gaps, np.nan) for x in (time, counts))
+    axis.plot(time, counts, "o-", label="counted", clip_on=False, **style)
 
 
 def _trajectory(axis: Any, own: xr.Dataset, colour: str, name: str, line: str = "-") -> None:
@@ -196,6 +202,7 @@ def regimes(result: xr.Dataset, ax: Any = None) -> Any:
     shares = result["probability"].to_series()
     always = shares.index.isin(["equilibrium", "periodic", "quasi-periodic", "chaotic"])
     shares = shares[always | (shares > 0)]
+    shares = shares.iloc[np.argsort(shares.index == "unresolved", kind="stable")]
     _bars(axis, list(shares.index), shares.values, [f"{share:.1%}" for share in shares], BLUE)
     axis.set(xlim=(0, 1.12), xlabel="probability under the fit's uncertainty")
     axis.xaxis.set_major_formatter(PercentFormatter(1))

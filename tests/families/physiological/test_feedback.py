@@ -72,7 +72,7 @@ def test_gradient_through_thresholds_and_the_environment(float64):
 
     both = jax.jit(jax.value_and_grad(final))
     change = (both(1.4 + 1e-6)[0] - both(1.4 - 1e-6)[0]) / 2e-6
-    assert both(1.4)[1] == pytest.approx(change, rel=1e-5)
+    assert both(1.4)[1] == pytest.approx(float(change), rel=1e-5)
 
 
 class Beetles(pj.Physiological):
