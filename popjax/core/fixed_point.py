@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from popjax.core.errors import PopjaxError
+from popjax.core.lapack import determinant_by_lu
 from popjax.core.linear import eigenvalues
 from popjax.core.model import Model, State
 from popjax.core.precision import real
@@ -138,7 +139,7 @@ class StateSteady(Steady):
             # Keeps a large determinant within the floating-point range.
             size = jnp.abs(self.eigenvalues(z)) + jnp.abs(matrix).max(axis=1, keepdims=True)
             shifted /= jnp.where(size > 0, size, 1)
-        return shifted[0, 0] if len(matrix) == 1 else jnp.linalg.det(shifted)
+        return shifted[0, 0] if len(matrix) == 1 else determinant_by_lu(shifted)
 
     def _height(self, values: Array) -> Array:
         """What orders eigenvalues as the real parts of their modes do."""

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from popjax.core.lapack import one_at_a_time, solve_by_lu
+
 LARGEST_WRITTEN_OUT = 4
 _LARGEST_EXPANDED = 5
 _CUBIC_NEWTON_STEPS = 7
@@ -25,9 +27,7 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> tuple[Arra
     matrix, right = matrix * (1 / size), right * (1 / size)
     n = len(matrix)
     if n > LARGEST_WRITTEN_OUT:
-        factors, pivots = jax.scipy.linalg.lu_factor(matrix)
-        signs = jnp.sign(factors.diagonal()) * jnp.where(pivots == jnp.arange(n), 1, -1)
-        return jax.scipy.linalg.lu_solve((factors, pivots), right), signs.prod()
+        return solve_by_lu(matrix, right)
 
     rows = [[*matrix[i], *right[i]] for i in range(n)]
     sign = jnp.ones((), matrix.dtype)
@@ -86,7 +86,8 @@ def eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
     finite = jnp.isfinite(matrix).all()
     matrix = jnp.where(finite, matrix, 0)
     if len(matrix) > 3:
-        values = jax.lax.platform_dependent(matrix, tpu=_on_host, default=jnp.linalg.eigvals)
+        by_library = one_at_a_time(lambda matrix: jnp.linalg.eigvals(matrix))
+        values = jax.lax.platform_dependent(matrix, tpu=_on_host, default=by_library)
     else:
         size = jnp.abs(matrix).max()
         size = jnp.where(size > 0, size, 1)

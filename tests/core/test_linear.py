@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from popjax.core.implicit import implicit_root
+from popjax.core.lapack import determinant_by_lu, solve_by_lu
 from popjax.core.linear import _on_host, eigenvalues, solve
 from popjax.core.scalars import in_scalars, while_in_scalars
 
@@ -82,3 +83,23 @@ def test_taking_arrays_apart_changes_no_result():
         lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-12),
         *jax.jit(jax.vmap(both))(*arguments),
     )
+
+
+@pytest.mark.slow
+def test_library_calls_keep_their_values_and_derivatives_one_matrix_at_a_time(float64):
+    matrices = np.random.default_rng(0).normal(size=(3, 6, 6))
+
+    def slopes(solve, determinant):
+        def value(matrix, x):
+            shifted = matrix + x * np.eye(6)
+            return solve(shifted, matrix[:, :2]).sum() + determinant(shifted + 1j * x).imag
+
+        both = jax.value_and_grad(lambda matrix: jax.grad(value, 1)(matrix, 0.3) + value(matrix, 1))
+        return jax.jit(jax.vmap(both))
+
+    ours = slopes(lambda *system: solve_by_lu(*system)[0], determinant_by_lu)
+    plain = slopes(jax.numpy.linalg.solve, jax.numpy.linalg.det)
+    for found, expected in zip(ours(matrices), plain(matrices), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10)
+    calls = [x for x in ours.lower(matrices).as_text().split("\n") if "@lapack_dgetrf" in x]
+    assert calls and not any("<3x6x6x" in call for call in calls)

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from popjax.core.implicit import frozen
+from popjax.core.lapack import solve_by_lu
 from popjax.core.linear import determinant, eigenvalues, solve
 from popjax.core.precision import real
 from popjax.core.roots import rightmost_roots
@@ -288,7 +289,7 @@ def _block(size: int, jacobians: Array, jump: Array, hazard: Array) -> Array:
     coupling = (own[:, :, None, :] * integrals[:, None, :, None]).reshape(nodes * size, -1)
     pulses = forcing[:, :, None, :] * np.eye(nodes, dtype=real())[:, None, :, None]
     right = jnp.hstack([own.reshape(-1, size), pulses.reshape(nodes * size, nodes * inputs)])
-    slopes = jnp.linalg.solve(jnp.eye(nodes * size, dtype=real()) - coupling, right)
+    slopes = solve_by_lu(jnp.eye(nodes * size, dtype=real()) - coupling, right)[0]
     slopes = slopes.reshape(nodes, size, -1)
     start = jnp.eye(size, slopes.shape[-1], dtype=real())
     end = start + jnp.einsum("i,iac->ac", weights, slopes)

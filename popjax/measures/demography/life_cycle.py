@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from popjax.core.lapack import solve_by_lu
 from popjax.core.measure import Results
 from popjax.measures.demography.perron import Perron, Square, leads_to, perron, runner_up
 
@@ -61,7 +62,7 @@ def _damping_ratio(matrix: Square, dominant: Perron, dt: float | None) -> Array:
 
 def _all_leave(loss: Square) -> Array:
     """Whether everyone dies in the end, which is when `loss` is a non-singular M-matrix."""
-    stays = jnp.linalg.solve(jax.lax.stop_gradient(loss), jnp.ones(len(loss), loss.dtype))
+    stays = solve_by_lu(jax.lax.stop_gradient(loss), jnp.ones(len(loss), loss.dtype))[0]
     return ((stays > 0) & (stays < jnp.inf)).all()
 
 
@@ -82,7 +83,7 @@ def _reproduction(
     defined &= (fertility >= -16 * eps * jnp.abs(matrix).max()).all()
     if dt is None:
         defined &= (fertility > 0).any()  # otherwise births are hidden in a net rate
-    lifetime = jnp.linalg.inv(jnp.where(defined, mortal, identity))
+    lifetime = solve_by_lu(jnp.where(defined, mortal, identity), identity)[0]
     offspring = fertility @ lifetime
     generation = perron(offspring)
     R0, newborn, worth = generation.root, generation.right, generation.left

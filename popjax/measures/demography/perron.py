@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from popjax.core.lapack import solve_by_lu
 from popjax.core.linear import eigenvalues
 
 Square = Float[Array, "n n"]
@@ -94,7 +95,7 @@ def _null_vector(matrix: Array, value: Array, border: np.ndarray) -> Array:
     shifted = (matrix - value * jnp.eye(n, dtype=matrix.dtype)) / jnp.where(size > 0, size, 1)
     edge = jnp.asarray(border, matrix.dtype)
     bordered = jnp.block([[shifted, edge[:, None]], [edge, jnp.zeros(1, matrix.dtype)]])
-    return jnp.linalg.solve(bordered, np.eye(n + 1, dtype=matrix.dtype)[n])[:n]
+    return solve_by_lu(bordered, jnp.eye(n + 1, dtype=matrix.dtype)[n])[0][:n]
 
 
 @jax.custom_jvp

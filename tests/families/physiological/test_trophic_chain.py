@@ -11,10 +11,6 @@ from popjax.models import Medfly, TrophicChain
 CONSUMER_INVADES, PREDATOR_INVADES, FOLD = 8.856903e-6, 2.536022e-4, 8.847567e-5
 
 
-def coarse(Rmax):
-    return TrophicChain(Rmax=Rmax, dt=2.0, cohorts=512)
-
-
 def equilibrium(Rmax):
     """One cell at a time, so that every call shares one compilation."""
     return pj.sweep(TrophicChain(), {"Rmax": [Rmax]}, pj.Equilibrium()).squeeze()
@@ -25,10 +21,10 @@ def run(state, first, last):
     """The state after 4,000 days in which Rmax moves steadily, and the predator on the way."""
 
     def step(state, Rmax):
-        state = coarse(Rmax).step(state, 0.0)
+        state = TrophicChain(Rmax=Rmax).step(state, 0.0)
         return state, state.env["P"]
 
-    return jax.lax.scan(step, state, jax.numpy.linspace(first, last, 2000))
+    return jax.lax.scan(step, state, jax.numpy.linspace(first, last, 4000))
 
 
 start = jax.jit(lambda model: model.initial_state())
@@ -71,7 +67,7 @@ def test_three_thresholds(float64):
 @pytest.mark.parametrize("Rmax", [1.0e-4, 1.5e-4])
 @pytest.mark.slow
 def test_simulation_settles_on_the_stable_equilibrium(Rmax, float64):
-    model, found = coarse(Rmax), equilibrium(Rmax)
+    model, found = TrophicChain(Rmax=Rmax), equilibrium(Rmax)
     end = observe(model, run(start(model), Rmax, Rmax)[0])
     assert found["stable"] and end["status"] == 0
     for name in ("R", "P"):
@@ -79,7 +75,7 @@ def test_simulation_settles_on_the_stable_equilibrium(Rmax, float64):
     for name in ("juvenile", "adult", "B", "biomass", "intake"):
         assert end[name].item() == pytest.approx(found[name].item(), rel=2e-3)
     # Counting cohorts is the midpoint rule, whose error is known where nearly all die young.
-    error = (2 * (0.01 + 5000 * found["P"].item() / (1 + 500 * found["B"].item()))) ** 2 / 24
+    error = (0.01 + 5000 * found["P"].item() / (1 + 500 * found["B"].item())) ** 2 / 24
     assert end["N"].item() == pytest.approx(found["N"].item() / (1 + error), rel=3e-3)
 
 
@@ -96,7 +92,7 @@ def test_simulation_confirms_the_hopf_point(Rmax, stable):
     assert found["stable"] == stable
     with pj.precision():
         # Come slowly from a well damped equilibrium, so that the cycles are small.
-        state = start(coarse(2e-4))
+        state = start(TrophicChain(Rmax=2e-4))
         for first, last in ((2e-4, 2e-4), (2e-4, Rmax), (Rmax, Rmax)):
             state, predators = run(state, first, last)
     rate, frequency = found["growth_rate"].item(), found["frequency"].item()
@@ -104,8 +100,8 @@ def test_simulation_confirms_the_hopf_point(Rmax, stable):
     def wave(t, a, b, c, rate, frequency):
         return c + np.exp(rate * t) * (a * np.cos(frequency * t) + b * np.sin(frequency * t))
 
-    deviation = np.asarray(predators)[500:] / found["P"].item() - 1
-    time = 2.0 * np.arange(len(deviation))
+    deviation = np.asarray(predators)[1000:] / found["P"].item() - 1
+    time = 1.0 * np.arange(len(deviation))
     fitted = curve_fit(wave, time, deviation, [0.01, 0.01, 0, rate, frequency])[0]
     assert fitted[3] == pytest.approx(rate, rel=0.1)
     assert fitted[4] == pytest.approx(frequency, rel=2e-3)
