@@ -44,7 +44,7 @@ def families():
         ),
         "AgeStructured": Family(beetles, "v_a", (0.02, 0.06), {"beta": (8, 10)}, "A"),
         "Pulsed": Family(models.PulsedRicker(b=20), "b", (2, 20), c, "N"),
-        "Dispersal": Family(spatial, "r", (3, 5), c, "N"),
+        "Dispersal": Family(spatial, "r", (0.5, 5), c, "N"),
         "Physiological": Family(fleas, "K", (0.1, 0.3), {"mu": (0.09, 0.1)}, "R"),
     }
 
@@ -89,22 +89,24 @@ def final_size(family):
 
 DRIVERS = {
     "simulate": lambda f: pj.simulate(f.model, f.span),
-    "continuation": lambda f: pj.continuation(f.model, f.path, f.values, num=5),
-    "boundary": lambda f: pj.boundary(f.model, ranges(f), lines=2, num=5),
+    "continuation": lambda f: pj.continuation(f.model, f.path, f.values, num=10),
+    "boundary": lambda f: pj.boundary(f.model, ranges(f), lines=2, num=10),
     "convergence": lambda f: pj.convergence(
         f.model, values=np.array([1, 0.5]) * min(f.model.dt, 0.1), duration=4
     ),
     "fit": lambda f: pj.fit(
         f.model,
         simulated_census(f),
-        "trajectory",
+        "particle" if isinstance(f.model, pj.Noisy) else "trajectory",
         free=f.path,
         initial="model",
         time_unit=1,
         starts=1,
     ),
     "refine": lambda f: pj.refine(
-        f.model, {f.path: np.linspace(*f.values, 9)}, pj.Extinction(f.span), by="extinct"
+        f.model,
+        {f.path: np.linspace(*f.values, 9)},
+        lambda model: {"large": final_size(f)(model)["last"] > 1},
     ),
     "sobol_indices": lambda f: pj.sobol_indices(f.model, f.other, final_size(f), num=16),
     "migration_balance": lambda f: pj.migration_balance(f.model, whole_census(f)),
@@ -132,9 +134,8 @@ def documented(names):
 @pytest.mark.parametrize(("family", "name", "works"), documented(MEASURES))
 def test_measure(family, name, works, float64):
     if not works:
-        with pytest.raises(pj.PopjaxError) as refusal:
+        with pytest.raises(pj.PopjaxError):
             pj.sweep(family.model, {}, MEASURES[name](family))
-        print(refusal.value)
         return
     if name == "Spread":
         family = family._replace(model=pj.Dispersal(family.model.local, family.model.kernel))
@@ -146,6 +147,8 @@ def test_measure(family, name, works, float64):
 
     def total(value):
         results = measure(set_parameters(job.model, {path: value}))
+        if name == "Demography":  # the others may be undefined, and then so are their derivatives
+            results = {key: results[key] for key in ("growth_rate", "stable_structure", "status")}
         real = [x for x in results.values() if jnp.issubdtype(x.dtype, jnp.floating)]
         return sum(jnp.where(jnp.isfinite(x), x, 0).sum() for x in real), results["status"]
 
@@ -155,6 +158,10 @@ def test_measure(family, name, works, float64):
     )
     (values, status), slopes = everything(middle + step * np.arange(-1.0, 2))
     assert not status.any()
+    if name == "ParticleFilter":
+        # Resampling makes the estimate jump; test_particle_filter.py checks its gradient's mean.
+        assert np.isfinite(slopes).all() and slopes.all()
+        return
     rounding = 1e-8 * abs(values[1]) / middle
     np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / (2 * step), 1e-4, rounding)
 
@@ -163,9 +170,8 @@ def test_measure(family, name, works, float64):
 @pytest.mark.parametrize(("family", "name", "works"), documented(DRIVERS))
 def test_driver(family, name, works):
     if not works:
-        with pytest.raises(pj.PopjaxError) as refusal:
+        with pytest.raises(pj.PopjaxError):
             DRIVERS[name](family)
-        print(refusal.value)
         return
     result = DRIVERS[name](family)
     if name == "fit":

@@ -89,7 +89,7 @@ def _check_determined(model: Model, names: tuple[str, ...]) -> None:
         raise PopjaxError(
             f"The census counts {', '.join(names)}, which leaves part of the state of "
             f"{type(model).__name__} unknown. Name a column for each class with "
-            "read_census(columns=...)."
+            "read_census(columns=...). Counts cannot fix a distribution over age or space."
         )
 
 

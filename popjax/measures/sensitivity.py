@@ -79,9 +79,8 @@ class Sensitivity(Measure):
             value = results[name][..., None]
             sensitivity = jnp.where(jnp.isfinite(value), slope[..., :-1], jnp.nan)
             derivatives[f"{name}_sensitivity"] = sensitivity
-            derivatives[f"{name}_elasticity"] = (
-                sensitivity * at / jnp.where(value == 0, jnp.nan, value)
-            )
+            elasticity = sensitivity * at / jnp.where(value == 0, 1, value)
+            derivatives[f"{name}_elasticity"] = jnp.where(value == 0, jnp.nan, elasticity)
         meaningless = self._meaningless(model, results, slopes, at)
         status = first_failure(results["status"], status_if(meaningless, Status.NOT_DIFFERENTIABLE))
         return with_status(derivatives, status)

@@ -164,5 +164,5 @@ class CriticalPatch(Measure):
 def _not_spatial(measure: Measure, model: Model) -> PopjaxError:
     return PopjaxError(
         f"{type(measure).__name__} needs a model in space, which {type(model).__name__} is not. "
-        "Give it a kernel: pj.Dispersal(model, pj.kernels.Gaussian(D=0.1))."
+        "A map can be given a kernel: pj.Dispersal(model, pj.kernels.Gaussian(D=0.1))."
     )

@@ -161,7 +161,7 @@ def make_filter(
     if not isinstance(model, Stochastic):
         raise PopjaxError(
             f"{type(model).__name__} has no process noise to filter. "
-            "Add some, as with pj.Noisy(model, environmental=0.1, observation=0.1)."
+            "A map can be given some: pj.Noisy(model, environmental=0.1, observation=0.1)."
         )
     if errors != "poisson" and model.observation is None:
         raise PopjaxError(
