@@ -40,7 +40,11 @@ def families():
         "Map": Family(ricker, "r", (0.5, 5), c, "N"),
         "Noisy": Family(noisy, "r", (3, 5), c, "N"),
         "Flow": Family(
-            models.PreyPredator(solver="tsit5"), "c1", (0.2, 0.05), {"c2": (0.01, 0.02)}, "x"
+            models.PreyPredator(r_y=0.5, solver="tsit5"),
+            "c1",
+            (0.2, 0.05),
+            {"c2": (0.01, 0.02)},
+            "x",
         ),
         "AgeStructured": Family(beetles, "v_a", (0.02, 0.06), {"beta": (8, 10)}, "A"),
         "Pulsed": Family(models.PulsedRicker(b=20), "b", (2, 20), c, "N"),
@@ -68,8 +72,11 @@ MEASURES = {
 
 
 def simulated_census(family):
-    run = pj.simulate(family.model, family.span, every=family.span / 8)
-    counts = run[family.observable].values * np.random.default_rng(0).lognormal(0, 0.02, 9)
+    every = 1 if isinstance(family.model, pj.Noisy) else family.span / 8
+    run = pj.simulate(family.model, family.span, every=every)
+    counts = run[family.observable].values * np.random.default_rng(0).lognormal(
+        0, 0.02, run.sizes["time"]
+    )
     return pd.DataFrame({"time": run.time, family.observable: counts})
 
 

@@ -104,8 +104,19 @@ def test_gradients_by_stage_ages_are_central_on_the_grid_and_right_off_it(float6
     for ages in np.array([[14, 28], [13.3, 27.1]]):
         central = [(both(ages + x)[0] - both(ages - x)[0]) / 2e-6 for x in 1e-6 * np.eye(2)]
         np.testing.assert_allclose(both(ages)[1], central, rtol=1e-5)
-    wide = (both(np.array([14, 28.0625]))[0] - both(np.array([14, 27.9375]))[0]) / 0.125
-    assert both(np.array([14.0, 28.0]))[1][1] == pytest.approx(float(wide), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_derivative_by_a_stage_age_on_the_grid_is_of_second_order(float64):
+    def error(dt):
+        def adults(a_A):
+            return pj.Orbit(80, 1, every=1)(ContinuousLPA(dt=dt).replace(a_A=a_A))["A"][0]
+
+        both = jax.jit(lambda a_A: jax.jvp(adults, (a_A,), (1.0,)))
+        return float(both(28.0)[1] - (both(28 + dt)[0] - both(28 - dt)[0]) / (2 * dt))
+
+    coarse, fine = error(1 / 16), error(1 / 32)
+    assert coarse / fine == pytest.approx(4, rel=0.1)
 
 
 @pytest.mark.slow
