@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 _LIBRARY_FOLDERS = (
@@ -136,3 +137,19 @@ def _names_read(code: types.CodeType) -> tuple[str, ...]:
         if isinstance(constant, types.CodeType):
             read.update(_names_read(constant))
     return tuple(sorted(read - written))
+
+
+def tracing_key(tree: Any) -> Hashable:
+    """All that tracing a model or measure depends on, apart from the precision in force.
+
+    Raises:
+        TypeError: If an option cannot be hashed, or code encloses a traced value.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    kinds = tuple(
+        (x.shape, x.dtype) if eqx.is_array(x) else float if isinstance(x, float) else (type(x), x)
+        for x in leaves
+    )
+    key = structure, kinds, captured_values(tree)
+    hash(key)
+    return key

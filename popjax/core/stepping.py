@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import compress
 from typing import Any
@@ -11,12 +11,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from popjax.core.captured import tracing_key
 from popjax.core.errors import PopjaxError, check_choice, unknown_name
 from popjax.core.fields import as_arrays
 from popjax.core.loop import loop
 from popjax.core.model import Model, State
 from popjax.core.precision import real
 from popjax.core.status import first_failure, is_float, overflow_status
+
+# Drivers ask for these shapes several times, and tracing a structured model takes a second.
+_shapes: dict[Hashable, dict[str, tuple[int, ...]]] = {}
+_MOST_SHAPES_KEPT = 64
 
 
 def as_duration(name: str, value: Any, *, positive: bool = False) -> float:
@@ -164,6 +169,19 @@ def observable_shapes(
     model: Model, names: tuple[str, ...] | None = None
 ) -> dict[str, tuple[int, ...]]:
     """The shape of each observable, in the order in which the model lists them."""
+    try:
+        key = tracing_key(model), names, real()
+        known = _shapes.get(key)
+    except (TypeError, ValueError):  # an option that cannot be hashed or compared
+        return _traced_shapes(model, names)
+    if known is None:
+        if len(_shapes) >= _MOST_SHAPES_KEPT:
+            _shapes.clear()
+        known = _shapes[key] = _traced_shapes(model, names)
+    return dict(known)
+
+
+def _traced_shapes(model: Model, names: tuple[str, ...] | None) -> dict[str, tuple[int, ...]]:
     shapes: dict[str, tuple[int, ...]] = {}
 
     def record() -> None:

@@ -38,13 +38,13 @@ class _Value(NamedTuple):
 def with_cells_last(
     closed: ClosedJaxpr, arguments: Sequence[Any], per_cell: Sequence[bool], cells: int
 ) -> list[Any]:
-    """What `vmap` of `closed` gives: arguments and outputs have their cells first."""
+    """`closed` for every cell. Arguments have their cells first, and outputs last."""
     tile = _Tile(cells)
     values = [
         _Value(jnp.moveaxis(x, 0, -1) if varies else x, varies)
         for x, varies in zip(arguments, per_cell, strict=True)
     ]
-    return [jnp.moveaxis(tile.spread(value), -1, 0) for value in tile.evaluate(closed, values)]
+    return [tile.spread(value) for value in tile.evaluate(closed, values)]
 
 
 def _callee(equation: Any) -> ClosedJaxpr | None:

@@ -19,6 +19,7 @@ _LARGEST_TILE_ARRAY = 2**22
 # Padding a small sweep to a full tile is worth this much work, since it saves a compilation.
 _CHEAP_OPERATIONS = 5e8
 _ASSUMED_WHILE_PASSES = 50
+_READS_IN_A_CARRY = 4
 
 
 class Footprint(NamedTuple):
@@ -56,7 +57,9 @@ def footprint(jaxpr: Jaxpr) -> Footprint:
             operations += inside.operations * (passes or 1)
             largest = max(largest, inside.largest)
             own = max(sum(map(_size, body.outvars)), inside.largest) if passes else 0
-            looped = max(looped, inside.looped or own)
+            # A search also streams through tables that it only reads, such as a life history.
+            read = sum(map(_size, body.invars)) // _READS_IN_A_CARRY if name == "while" else 0
+            looped = max(looped, inside.looped or own, read)
     return Footprint(operations, looped, largest)
 
 

@@ -41,6 +41,10 @@ _kernels: OrderedDict[Hashable, "Kernel"] = OrderedDict()
 _lock = threading.RLock()
 
 
+def _puts_cells_last(platform: str, tile: int) -> bool:
+    return platform == "cpu" and tile >= _FEWEST_CELLS_TO_PUT_LAST
+
+
 def _is_argument(leaf: Any) -> bool:
     return isinstance(leaf, float) or eqx.is_array(leaf)
 
@@ -105,7 +109,7 @@ class Kernel:
         specs = [*self._shared, *tiled]
 
         def batched(*arguments: Any) -> Any:
-            if platform == "cpu" and tile >= _FEWEST_CELLS_TO_PUT_LAST:
+            if _puts_cells_last(platform, tile):
                 return with_cells_last(self.jaxpr, arguments, [x == 0 for x in axes], tile)
             one = jax.extend.core.jaxpr_as_fun(self.jaxpr)
             return jax.vmap(one, axes, axis_size=tile)(*arguments)
@@ -156,7 +160,7 @@ class Kernel:
 def compile_for(
     device: Any, function: Callable[..., Any], specs: Sequence[Any], dtype: np.dtype, tile: int
 ) -> Callable[..., Any]:
-    """`function` of `tile` cells, compiled for arguments like `specs` on `device`."""
+    """A `tile_function`, compiled for `device`. Its outputs have their cells first."""
     placed = _on_device(device)
     options = None
     if device.platform == "cpu":
@@ -165,7 +169,11 @@ def compile_for(
         jitted = jax.jit(
             function, in_shardings=placed, out_shardings=placed, compiler_options=options
         )
-        return jitted.lower(*specs).compile()
+        executable = jitted.lower(*specs).compile()
+    if not _puts_cells_last(device.platform, tile):
+        return executable
+    # A view is free, where transposing an orbit takes a quarter of its time.
+    return lambda *arguments: [np.moveaxis(np.asarray(x), -1, 0) for x in executable(*arguments)]
 
 
 def _spec(leaf: Any) -> jax.ShapeDtypeStruct:

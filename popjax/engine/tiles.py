@@ -50,19 +50,21 @@ def tiles_covering(stretches: Iterable[range], tile: int, cells: int) -> Iterato
 
 def gather(runner: Runner, outputs: Any, cells: int, progress: bool | None) -> Any:
     """A kernel's `outputs` for every cell, as NumPy arrays with a leading axis of cells."""
-    specs, structure = jax.tree.flatten(outputs)
-    results = [np.empty((cells, *spec.shape), spec.dtype) for spec in specs]
+    results: list[np.ndarray] = []
     runner.prepare()  # before the bar's clock starts
     with progress_bar(cells, progress) as bar:
 
         def receive(span: range, outputs: list[np.ndarray]) -> None:
+            with bar.get_lock():
+                if not results:  # laid out in memory as the tiles are, so that copying is quick
+                    results.extend(np.empty_like(x, shape=(cells, *x.shape[1:])) for x in outputs)
             for result, output in zip(results, outputs, strict=True):
                 result[span.start : span.stop] = output
             with bar.get_lock():
                 bar.update(len(span))
 
         runner.run(tiles_covering([range(cells)], runner.tile, cells), receive)
-    return jax.tree.unflatten(structure, results)
+    return jax.tree.unflatten(jax.tree.structure(outputs), results)
 
 
 def map_cells(

@@ -68,7 +68,8 @@ class Orbit(TrajectoryMeasure):
             return state, observe(model, state, self.observables)
 
         first = observe(model, settled.state, self.observables)
-        state, rest = scan(record, settled.state, 0, records)
+        unroll = min(model._unroll(settled.state), 2) if stride == 1 else 1
+        state, rest = scan(record, settled.state, 0, records, unroll=unroll)
         orbit = {name: jnp.concatenate([first[name][None], rest[name]]) for name in first}
         return orbit, run_status(model, state, first, rest)
 
