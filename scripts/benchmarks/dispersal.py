@@ -79,8 +79,9 @@ def report_refinement():
 
 def main():
     if (factor := harness.scale()) > 1:
+        n_log_n = factor * np.log(factor * POINTS) / np.log(POINTS)
         harness.report_growth(
-            "dispersal", lambda k: popjax_totals(RATES, points=POINTS * k), factor
+            "dispersal", lambda k: popjax_totals(RATES, points=POINTS * k), factor, n_log_n
         )
         return
     ours, _ = harness.timed(lambda: popjax_totals(RATES))

@@ -59,10 +59,14 @@ def report(what: str, value: float, *, at_least: float = 0, at_most: float = 0) 
     print(line, flush=True)
 
 
-def report_growth(what: str, run: Callable[[int], Any], factor: int) -> None:
-    """Print how time and peak memory grow from `run(1)` to `run(factor)`."""
+def report_growth(what: str, run: Callable[[int], Any], factor: int, work: float = 0) -> None:
+    """Print how time and peak memory grow from `run(1)` to `run(factor)`.
+
+    `work` is how many times the operations grow, if that is not `factor`.
+    """
+    limit = 1.1 * (work or factor)
     small = timed(lambda: run(1), repeats=2)[0]
     memory = peak_megabytes()
     large = timed(lambda: run(factor), repeats=1, warm=False)[0]
-    report(f"{what}, time at {factor}x the size / time at 1x", large / small, at_most=1.1 * factor)
+    report(f"{what}, time at {factor}x the size / time at 1x", large / small, at_most=limit)
     report(f"{what}, peak memory at {factor}x / at 1x", peak_megabytes() / memory, at_most=factor)

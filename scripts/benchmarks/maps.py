@@ -106,7 +106,7 @@ def orbits_and_regimes(in_c: Callable[..., np.ndarray]) -> None:
             "regimes": lambda: pj.sweep(MODEL, GRID, pj.Attractor(1000, 1000)),
             "regimes in C": lambda: in_c("regimes", C_PA, B, 11),
         },
-        rounds=3,
+        rounds=7,
     )
     periods = results["regimes"].period.values
     cycles = np.isfinite(periods)
