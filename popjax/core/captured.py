@@ -150,6 +150,6 @@ def tracing_key(tree: Any) -> Hashable:
         (x.shape, x.dtype) if eqx.is_array(x) else float if isinstance(x, float) else (type(x), x)
         for x in leaves
     )
-    key = structure, kinds, captured_values(tree)
+    key: Any = structure, kinds, captured_values(tree)
     hash(key)
     return key

@@ -63,6 +63,7 @@ def test_lpa_along_adult_mortality(span):
 
 
 @pytest.mark.parametrize("span", [(0, 1.5), (1.5, 0.05)])
+@pytest.mark.slow
 def test_resource_leslie_from_either_end(span):
     expected = [("branch", 0.21792079), ("neimark-sacker", 1.12759455)]
     result = pj.continuation(ResourceLeslie(), "e2", span)

@@ -39,6 +39,7 @@ assert len(used) == 4, used
 """
 
 
+@pytest.mark.slow
 def test_four_devices_share_the_work_and_agree_with_one():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", FOUR_DEVICES], env=environment, check=True)

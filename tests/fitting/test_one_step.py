@@ -216,6 +216,7 @@ def test_too_few_counts(as_table):
         pj.fit(Ricker(), as_table([[1.0, 2.0, 3.0, 2.5]]))
 
 
+@pytest.mark.slow
 def test_a_state_that_the_counts_do_not_fix_is_refused(as_table):
     counts = np.random.default_rng(0).uniform(1, 9, (1, 30, 3))
     with pytest.raises(pj.PopjaxError, match="includes P, which the census has no column for"):

@@ -131,7 +131,7 @@ def test_the_command_reports_and_writes(as_table, ricker_series, ricker_fit, tmp
     for part in ("Käfer", "95% profile interval", f"{ricker_fit.aic:.2f}", "equilibrium", "band"):
         assert part in said
     figures = {path.stem for path in (tmp_path / "out").glob("*.png")}
-    assert figures == {"predictions", "residuals", "profiles", "held-out", "forecast"}
+    assert figures == {"predictions", "residuals", "profiles", "held-out", "forecast", "regimes"}
     assert pj.load_fit(tmp_path / "out" / "fit.json").aic == pytest.approx(ricker_fit.aic)
     with pytest.raises(SystemExit, match="1"):
         main(arguments)

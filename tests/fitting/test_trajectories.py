@@ -17,6 +17,7 @@ def orbit(r, c, start, censuses):
 
 
 @pytest.mark.parametrize("errors", ["poisson", "negative-binomial"])
+@pytest.mark.slow
 def test_count_likelihoods_agree_with_scipy(as_table, errors):
     rng = np.random.default_rng(1)
     means = np.array([orbit(1.6, 0.002, start, 21) for start in (1.0, 3.0, 8.0)])

@@ -77,6 +77,7 @@ def test_the_unit_of_density_changes_nothing_else(exponent, b):
     np.testing.assert_allclose(result.growth_rate, result.growth_rate[0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_gradients_agree_with_central_differences(float64):
     def outcomes(model):
         result = pj.Equilibrium()(model)

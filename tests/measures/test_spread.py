@@ -25,6 +25,7 @@ def spread(model, over=None, *window):
     return pj.sweep(model, over or {}, pj.Spread(*window))
 
 
+@pytest.mark.slow
 def test_speeds_across_a_wide_sweep_with_no_domain_given():
     model = pj.Dispersal(Ricker(), Gaussian())
     result = spread(model, {"local.r": [0.5, 2, 5, 17, 60], "kernel.D": [1e-3, 0.1, 10]})

@@ -18,6 +18,7 @@ def test_reference_trajectories(v_a, adults):
     assert float(run["A"].sel(time=100)) == pytest.approx(adults, rel=3e-4)
 
 
+@pytest.mark.slow
 def test_reference_cycles():
     found = pj.sweep(ContinuousLPA(), {"v_a": [0.06, 0.3]}, pj.Attractor(3000, 600))
     assert (found["regime"] == pj.Regime.PERIODIC).all()
@@ -58,6 +59,7 @@ def test_reference_equilibria_and_roots():
         (40, 0.0015, [0.14709830, 0.40290981], [0.29474870, 0.32742668]),
     ],
 )
+@pytest.mark.slow
 def test_reference_hopf_points(beta, c_pa, values, frequencies):
     branch = pj.continuation(ContinuousLPA(beta=beta, c_pa=c_pa), "v_a", (0.01, 0.6))
     assert set(branch["bifurcation_kind"].values) == {"hopf"}

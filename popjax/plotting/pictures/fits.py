@@ -90,7 +90,7 @@ def _counts(axis: Any, own: xr.Dataset, joined: bool) -> None:
     time, counts = own["time"].values[counted].astype(float), own["observed"].values[counted]
     # A line across a missing count would pass for what the population did.
     waits = np.diff(time)
-    gaps = np.flatnonzero(waits > 1.5 * np.median(waits)) + 1 if len(waits) else []
+    gaps = np.flatnonzero(waits > 1.5 * (np.median(waits) if len(waits) else 0)) + 1
     time, counts = (np.insert(x, gaps, np.nan) for x in (time, counts))
     axis.plot(time, counts, "o-", label="counted", clip_on=False, **style)
 

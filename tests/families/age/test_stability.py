@@ -8,7 +8,7 @@ from scipy.optimize import fsolve
 from scipy.special import lambertw
 
 import popjax as pj
-from popjax.families.age.characteristic import _determinant
+from popjax.core.linear import determinant
 from popjax.models import ContinuousELPA, ContinuousLPA
 
 
@@ -208,7 +208,7 @@ def test_seasonal_rates_have_no_equilibrium():
 def test_determinants(size, float64):
     matrix = np.random.default_rng(size).normal(size=(size, size, 2)) @ [1, 1j]
     matrix[0, 0] = 0
-    found = jax.jit(lambda m: _determinant([[None, *m[0, 1:]], *map(list, m[1:])]))(matrix)
+    found = jax.jit(lambda m: determinant([[None, *m[0, 1:]], *map(list, m[1:])]))(matrix)
     assert complex(found) == pytest.approx(np.linalg.det(matrix))
 
 

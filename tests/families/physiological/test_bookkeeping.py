@@ -26,6 +26,7 @@ def moments(cohorts):
 
 
 @given(spans, spans, spans, populations)
+@pytest.mark.slow
 def test_consistency_relations(books, t0, first, second, m):
     t, end = t0 + first, t0 + first + second
     # 3.2 and 3.4 for the first generation, then 3.7 and 3.8 for the whole clan.

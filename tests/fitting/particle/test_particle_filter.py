@@ -67,6 +67,7 @@ def averaged(result):
     return np.logaddexp.reduce(values) - np.log(len(values))
 
 
+@pytest.mark.slow
 def test_a_swept_likelihood_agrees_with_the_kalman_filter():
     over = {"a": [0.68, 0.7], "observation": [0.8, 1.5], "replicate": range(12)}
     result = pj.sweep(MODEL, over, pj.ParticleFilter(TABLE, errors="normal", particles=2000))
