@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from popjax.core.scalars import ELEMENTWISE
+from popjax.engine.footprint import inner_jaxprs
 
 # A kernel is batched after all differentiation, so these are only wrappers.
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
@@ -39,12 +40,24 @@ def with_cells_last(
     closed: ClosedJaxpr, arguments: Sequence[Any], per_cell: Sequence[bool], cells: int
 ) -> list[Any]:
     """`closed` for every cell. Arguments have their cells first, and outputs last."""
+    if _watches_its_batching(closed.jaxpr):
+        axes = [0 if varies else None for varies in per_cell]
+        return jax.vmap(jaxpr_as_fun(closed), axes, -1, axis_size=cells)(*arguments)
     tile = _Tile(cells)
     values = [
         _Value(jnp.moveaxis(x, 0, -1) if varies else x, varies)
         for x, varies in zip(arguments, per_cell, strict=True)
     ]
     return [tile.spread(value) for value in tile.evaluate(closed, values)]
+
+
+def _watches_its_batching(jaxpr: Jaxpr) -> bool:
+    """Whether it prints, calls the host or looks across cells, as Equinox's `error_if` does."""
+    return bool(jaxpr.effects) or any(
+        any(word in equation.primitive.name for word in ("callback", "vmap", "batchable"))
+        or any(map(_watches_its_batching, inner_jaxprs(tuple(equation.params.values()))))
+        for equation in jaxpr.eqns
+    )
 
 
 def _callee(equation: Any) -> ClosedJaxpr | None:
@@ -160,7 +173,7 @@ class _Tile(NamedTuple):
             return self.scan(equation.params, inputs)
         if equation.primitive is lax.while_p:
             return self.while_loop(equation.params, inputs)
-        outputs = self.by_rule(equation, inputs)
+        outputs = self.by_rule(equation, inputs) if equation.outvars else []
         if outputs is None:
             axes = [-1 if x.varies else None for x in inputs]
             outputs = jax.vmap(_as_function(equation), axes, -1)(*(x.array for x in inputs))
@@ -221,7 +234,7 @@ class _Tile(NamedTuple):
         if name == "cond":
             return self.branch(params["branches"], inputs[0], inputs[1:], params)
         if name == "dot_general":
-            return self.product(inputs[0], inputs[1], params)
+            return self.product(inputs[0], inputs[1], params, equation.outvars[0].aval.dtype)
         if name == "dynamic_slice":
             return [self.sliced(inputs[0], inputs[1:], params["slice_sizes"])]
         if name == "dynamic_update_slice" and not any(x.varies for x in inputs[2:]):
@@ -282,17 +295,17 @@ class _Tile(NamedTuple):
             mode="clip",
         )
 
-    def product(self, left: _Value, right: _Value, params: Any) -> list[Any] | None:
+    def product(self, left: _Value, right: _Value, params: Any, dtype: Any) -> list[Any] | None:
         """A short `dot_general`, as a sum of elementwise products."""
         summed, paired = params["dimension_numbers"]
         lengths = [jnp.shape(left.array)[axis] for axis in summed[0]]
-        if not 0 < math.prod(lengths) <= _MOST_TERMS:
+        if not 0 < math.prod(lengths) <= _MOST_TERMS or dtype == np.bool_:
             return None
         factors = []
         for side, array in enumerate(map(self.spread, (left, right))):
             named = (*summed[side], *paired[side])
             own = [axis for axis in range(array.ndim) if axis not in named]
-            factors.append(array.transpose(*named, *own).astype(params["preferred_element_type"]))
+            factors.append(array.transpose(*named, *own).astype(dtype))
         shared = len(lengths) + len(paired[0])
         counts = [factor.ndim - shared - 1 for factor in factors]
         first = jnp.expand_dims(factors[0], range(shared + counts[0], shared + sum(counts)))

@@ -1,5 +1,6 @@
 """The CPU's own batching against one cell at a time."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,6 +69,20 @@ def differentiating(shared, x):
     return jax.grad(total)(x), jax.random.normal(key, (2,)), jax.random.poisson(key, x)
 
 
+def multiplying(shared, x):
+    grid = x * TABLE
+    return (
+        lax.dot(1j * grid, grid.T + 2j),
+        jnp.einsum("ab,ac,cb->ca", grid, grid[:, :3], TABLE),
+        (grid > 3) @ (grid > 5).T,
+        jnp.tile(grid, 5) @ jnp.tile(TABLE, 5).T,
+    )
+
+
+def checking(shared, x):
+    return eqx.error_if(x * TABLE, x < 0, "never")
+
+
 def linear_algebra(shared, x):
     matrix = np.random.RandomState(0).normal(size=(6, 6)) + x * np.eye(6)
     return (
@@ -79,7 +94,8 @@ def linear_algebra(shared, x):
 
 
 @pytest.mark.parametrize(
-    "function", [rearranging, indexing, looping, differentiating, linear_algebra]
+    "function",
+    [rearranging, indexing, looping, differentiating, multiplying, checking, linear_algebra],
 )
 def test_a_tile_gives_what_each_cell_gives_alone(function, float64):
     values = np.linspace(0.1, 5.9, 300)
