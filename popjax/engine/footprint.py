@@ -8,7 +8,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 # Measured: a CPU tile runs fastest with about this many numbers carried by its time loop.
 _NUMBERS_PER_CPU_TILE = 2**16
 _MOST_CPU_CELLS = 4096
-# Larger arrays come fresh from the operating system for each tile, which doubles an orbit's time.
+# Larger arrays come fresh from the operating system for each tile, and fault in page by page.
 _LARGEST_REUSED_ARRAY, _FEWEST_CELLS_TO_REUSE = 2**20, 256
 # Not measured: enough numbers to occupy every thread of a large accelerator many times over.
 _NUMBERS_PER_ACCELERATOR_TILE = 2**23

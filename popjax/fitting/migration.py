@@ -17,9 +17,10 @@ from popjax.core.model import Model, State
 from popjax.core.precision import precision, resolve_dtype
 from popjax.core.status import with_status
 from popjax.core.steady import depends_on
-from popjax.core.stepping import observable_shapes, observe, run_status, start
+from popjax.core.stepping import has_rates, observable_shapes, observe, run_status, start
 from popjax.engine.dataset import provenance
 from popjax.engine.tiles import map_cells
+from popjax.fitting.handles import is_stochastic
 from popjax.fitting.inputs import as_census
 
 
@@ -41,11 +42,11 @@ def migration_balance(
         `<observable>_projected` and `<observable>_emigration`.
     """
     model, resolved = checked_model(model), resolve_dtype(dtype)
-    if model._continuous and not hasattr(model, "_flow"):
+    if model._continuous and not has_rates(model):
         raise PopjaxError(
             f"The migration balance takes a map or a flow, not {type(model).__name__}."
         )
-    if hasattr(model, "skeleton"):
+    if is_stochastic(model):
         raise PopjaxError(
             f"{type(model).__name__} is random, so its noise would pass for migration. Use "
             "model.skeleton, which is the model without its noise."
