@@ -1,7 +1,6 @@
 """The operators of a physiologically structured population in a given environment."""
 
 import dataclasses
-import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,7 +11,7 @@ import xarray as xr
 from jaxtyping import Array
 
 from popjax.core.checks import checked_model
-from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.fields import ParamInfo
 from popjax.core.precision import precision
 from popjax.core.status import Status, first_failure
@@ -181,8 +180,7 @@ def generations(
     Returns:
         `N`, each stage and the cumulative `births`, over `time` and `generation`.
     """
-    if not isinstance(num, numbers.Integral) or num < 1:
-        raise PopjaxError(f"num must be a whole number of generations from 1, not {num!r}.")
+    whole_number("num", num, 1)
     duration = as_duration("duration", duration, positive=True)
     ready = checked_model(model, None if isinstance(initial, Cohorts) else initial)
     books = Bookkeeping(ready._spanning(duration), environment)  # type: ignore[arg-type]

@@ -1,6 +1,5 @@
 """The phase plane of a flow: its vector field, fixed points and some orbits."""
 
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from jaxtyping import Array
 
 from popjax.analysis.ranges import as_ranges
 from popjax.core.checks import checked_model
-from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.fields import as_arrays
 from popjax.core.linear import solve
 from popjax.core.loop import scan
@@ -61,8 +60,7 @@ def phase_portrait(
     model, resolved = checked_model(model, initial), resolve_dtype(dtype)
     with precision():
         names, first = _variables(model)
-    if not isinstance(num, numbers.Integral) or num < 8:
-        raise PopjaxError(f"num must be a whole number of at least 8, not {num!r}.")
+    whole_number("num", num, 8)
     given = {} if ranges is None else as_ranges(ranges)
     for name in given:
         check_choice("variable", name, names, type(model).__name__)

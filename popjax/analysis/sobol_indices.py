@@ -1,6 +1,5 @@
 """Global sensitivity: the share of a result's variance that each parameter explains."""
 
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ import xarray as xr
 
 from popjax.analysis.ranges import as_ranges
 from popjax.core.checks import checked_model
-from popjax.core.errors import PopjaxError, warn
+from popjax.core.errors import check_level, warn, whole_number
 from popjax.core.measure import as_measure
 from popjax.core.model import Model
 from popjax.core.precision import resolve_dtype
@@ -54,10 +53,9 @@ def sobol_indices(
         is missing in any cell, since leaving cells out would bias them.
     """
     model, limits = checked_model(model, initial), as_ranges(ranges)
-    if not isinstance(num, numbers.Integral) or num < 16:
-        raise PopjaxError(f"num must be a whole number of at least 16, not {num!r}.")
-    if not isinstance(level, numbers.Real) or not 0 < level < 1:
-        raise PopjaxError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
+    whole_number("num", num, 16)
+    whole_number("seed", seed, 0)
+    check_level(level)
     runs = sweep(model, _design(limits, num, seed), measure, dtype=dtype, progress=progress)
     if failed := int((runs["status"] != 0).sum()):
         warn(

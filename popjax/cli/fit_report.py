@@ -14,14 +14,13 @@ import xarray as xr
 
 from popjax.cli.building import build_model
 from popjax.cli.fit_arguments import in_flags
-from popjax.core.errors import PopjaxError, PopjaxWarning, check_choice, warn
+from popjax.core.errors import PopjaxError, PopjaxWarning, check_choice, check_level, warn
 from popjax.core.model import Model
 from popjax.core.stepping import as_duration
 from popjax.fitting.census import read_census
 from popjax.fitting.driver import fit
 from popjax.fitting.regimes import describe_regimes
 from popjax.fitting.result import INTERVAL_METHODS, Fit
-from popjax.fitting.settings import check_level
 from popjax.fitting.summary import as_record, finite, printable, summarise, table
 from popjax.fitting.tables import write_table, write_tables
 

@@ -1,10 +1,12 @@
 """Errors and warnings meant for users: each names a cause and a remedy."""
 
 import difflib
+import numbers
 import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 _PACKAGE = str(Path(__file__).parent.parent)
 _MOST_NAMES_LISTED = 24
@@ -45,3 +47,18 @@ def check_choice(kind: str, name: object, valid: Iterable[str], owner: str = "")
     names = list(valid)
     if name not in names:
         raise PopjaxError(unknown_name(kind, name, names, owner))
+
+
+def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+    """`value`, once it is known to be an integer from `least` to `most`."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or value < least or (most is not None and value > most):
+        allowed = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+        raise PopjaxError(f"{name} must be a whole number {allowed}, not {value!r}.")
+    return int(value)
+
+
+def check_level(level: Any) -> None:
+    """Refuse a confidence level that is not a probability."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise PopjaxError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")

@@ -28,7 +28,8 @@ def _places(node: Any, path: str, at: _Place) -> Iterator[tuple[str, _Place]]:
     dot = "." if path else ""
     if isinstance(node, eqx.Module):
         for field in dataclasses.fields(node):
-            if not field.metadata.get("static") and field.name not in ("initial", "_nudge"):
+            hidden = field.metadata.get("static") or field.metadata.get("hidden")
+            if not hidden and field.name != "initial":
                 child = _Place((*at.keys, field.name), None, param_info(field) or ParamInfo())
                 yield from _places(getattr(node, field.name), path + dot + field.name, child)
     elif isinstance(node, Mapping):

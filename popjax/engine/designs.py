@@ -1,12 +1,11 @@
 """Sets of parameter values that are not a full grid."""
 
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from popjax.core.errors import PopjaxError
+from popjax.core.errors import PopjaxError, whole_number
 
 
 def as_values(path: str, values: Any) -> np.ndarray:
@@ -63,10 +62,8 @@ class Points:
 
 class _Sampled(Points):
     def __init__(self, ranges: Mapping[str, tuple[float, float]], num: int, seed: int = 0) -> None:
-        if not isinstance(num, numbers.Integral) or num < 1:
-            raise PopjaxError(f"num must be a whole number of points, at least 1, not {num!r}.")
-        if not isinstance(seed, numbers.Integral) or seed < 0:
-            raise PopjaxError(f"seed must be a whole number of at least 0, not {seed!r}.")
+        whole_number("num", num, 1)
+        whole_number("seed", seed, 0)
         if not isinstance(ranges, Mapping) or not ranges:
             raise PopjaxError("Give the range of at least one parameter, such as {'b': (2, 20)}.")
         limits = {path: as_values(path, pair) for path, pair in ranges.items()}

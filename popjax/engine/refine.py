@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.model import Model
 from popjax.engine.boundaries import trace_boundaries
 from popjax.engine.job import Job, make_job
@@ -54,8 +54,7 @@ def refine(
     """
     if not isinstance(stride, numbers.Integral) or stride < 1 or stride & (stride - 1):
         raise PopjaxError(f"stride must be a power of two, such as 8, not {stride!r}.")
-    if not isinstance(check, numbers.Integral) or check < 0:
-        raise PopjaxError(f"check must be a whole number of cells, at least 0, not {check!r}.")
+    whole_number("check", check, 0)
     job = make_job(model, over, measure, initial, dtype)
     _check_grid(job)
     job.check_fits("Use a coarser grid, or stream a full sweep to disk with sweep(store=...).")

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-import numbers
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -12,7 +11,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from popjax.core.errors import PopjaxError, warn
+from popjax.core.errors import PopjaxError, warn, whole_number
 from popjax.core.precision import precision
 from popjax.engine.devices import Hardware, hardware, local_devices, worker_devices
 from popjax.engine.footprint import cells_per_tile
@@ -36,9 +35,7 @@ class Tuning:
     def __post_init__(self) -> None:
         for name in ("tile", "unroll", "threads"):
             if (value := getattr(self, name)) is not None:
-                if not isinstance(value, numbers.Integral) or isinstance(value, bool) or value < 1:
-                    raise PopjaxError(f"{name} must be a whole number, at least 1, not {value!r}.")
-                object.__setattr__(self, name, int(value))
+                object.__setattr__(self, name, whole_number(name, value, 1))
 
 
 class Runner(Protocol):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from popjax.core.errors import PopjaxError
+from popjax.core.errors import PopjaxError, whole_number
 from popjax.core.model import Model
 from popjax.core.paths import parameter_info, parameters
 from popjax.core.precision import precision
@@ -15,7 +15,7 @@ from popjax.fitting.appraisal import listed
 from popjax.fitting.census import Observations
 from popjax.fitting.estimate import Estimate, Row
 from popjax.fitting.search import one_step_estimates
-from popjax.fitting.settings import Settings, whole_number
+from popjax.fitting.settings import Settings
 from popjax.fitting.unknowns import Roles, parameter_roles, with_fixed
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from popjax.core.checks import checked_model
-from popjax.core.errors import PopjaxError, warn
+from popjax.core.errors import PopjaxError, warn, whole_number
 from popjax.core.model import Model
 from popjax.fitting.appraisal import appraise
 from popjax.fitting.by_particles import by_particles
@@ -13,7 +13,7 @@ from popjax.fitting.inputs import as_census
 from popjax.fitting.problem import make_problem
 from popjax.fitting.result import Fit
 from popjax.fitting.search import search
-from popjax.fitting.settings import make_settings, whole_number
+from popjax.fitting.settings import make_settings
 from popjax.fitting.summary import printable
 from popjax.fitting.unknowns import with_fixed
 

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from popjax.core.describe import describe
-from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.errors import PopjaxError, check_choice, check_level, whole_number
 from popjax.core.model import Model
 from popjax.core.precision import precision
 from popjax.core.stepping import as_duration
@@ -28,7 +28,7 @@ from popjax.fitting.inputs import as_census
 from popjax.fitting.problem import Problem, Ranges, make_problem
 from popjax.fitting.profile import profile_curves, profile_limits
 from popjax.fitting.regimes import regime_probabilities
-from popjax.fitting.settings import Settings, check_level, whole_number
+from popjax.fitting.settings import Settings
 from popjax.fitting.summary import Text, summarise
 from popjax.fitting.unknowns import treatments_of
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.model import Model
 from popjax.fitting.census import Observations
 
@@ -43,19 +43,6 @@ class Settings:
     @property
     def one_step(self) -> bool:
         return self.method in ONE_STEP_METHODS
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    """`value`, once it is known to be an integer of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
-        raise PopjaxError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def check_level(level: Any) -> None:
-    """Refuse a confidence level that is not a probability."""
-    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise PopjaxError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
 def make_settings(

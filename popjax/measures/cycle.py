@@ -1,14 +1,11 @@
 """Periodic orbits of maps, by Newton's method on the iterated map."""
 
-import numbers
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from popjax.core.errors import PopjaxError
+from popjax.core.errors import PopjaxError, whole_number
 from popjax.core.fields import option
 from popjax.core.fixed_point import FixedPoint, steady_problem
 from popjax.core.labels import Labels
@@ -40,7 +37,7 @@ class Cycle(Measure):
     period: int = option(2)
 
     def __check_init__(self) -> None:
-        check_period("Cycle's period", self.period)
+        whole_number("Cycle's period", self.period, 1)
 
     def _measure(self, model: Model) -> Results:
         problem = cycle_problem(model, int(self.period))
@@ -57,12 +54,6 @@ class Cycle(Measure):
     def _labels(self, model: Model) -> Labels:
         phases = Labels(coords={"phase": np.arange(self.period)})
         return equilibrium_labels(model, ("phase",), "multiplier") | phases
-
-
-def check_period(name: str, period: Any) -> None:
-    """Refuse a period that is not a positive whole number."""
-    if not isinstance(period, numbers.Integral) or isinstance(period, bool) or period < 1:
-        raise PopjaxError(f"{name} must be a whole number of steps, at least 1, not {period!r}.")
 
 
 def cycle_problem(model: Model, period: int) -> "PeriodicOrbit":

@@ -1,13 +1,12 @@
 """Whether, when and how often a population dies out."""
 
 import math
-import numbers
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from popjax.core.errors import PopjaxError
+from popjax.core.errors import PopjaxError, whole_number
 from popjax.core.fields import option
 from popjax.core.labels import Labels
 from popjax.core.loop import loop
@@ -41,9 +40,8 @@ class Extinction(Measure):
     def __check_init__(self) -> None:
         as_duration("Extinction's duration", self.duration, positive=True)
         as_duration("Extinction's threshold", self.threshold)
-        runs = self.replicates
-        if runs is not None and not (isinstance(runs, numbers.Integral) and 1 < runs <= 2**24):
-            raise PopjaxError(f"replicates must be a whole number from 2 to 2**24, not {runs!r}.")
+        if self.replicates is not None:
+            whole_number("replicates", self.replicates, 2, 2**24)
 
     def _measure(self, model: Model) -> Results:
         if (runs := self.replicates) is None:

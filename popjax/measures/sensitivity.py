@@ -162,7 +162,7 @@ def _nudgeable(base: Any) -> Any:
         state = jax.tree.map(moved, state, plain._perturbed(state))
         return {key: state[key] for key in written} if isinstance(written, Mapping) else state
 
-    field = eqx.field(default=None, kw_only=True, repr=False)
+    field = eqx.field(default=None, kw_only=True, repr=False, metadata={"hidden": True})
     namespace = {"__annotations__": {_NUDGE: Any}, _NUDGE: field, "__module__": base.__module__}
     subclass = type(base)(base.__name__, (base,), namespace)
     # Set afterwards, or `Model` would apply `initial` again and undo the nudge.

@@ -1,13 +1,12 @@
 """How fast a population invades, and how much room it needs to persist."""
 
-import numbers
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.core.errors import PopjaxError
+from popjax.core.errors import PopjaxError, whole_number
 from popjax.core.fields import option
 from popjax.core.labels import Labels
 from popjax.core.loop import scan
@@ -143,8 +142,7 @@ class CriticalPatch(Measure):
     period: int = option(1, kw_only=True)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.period, numbers.Integral) or self.period < 1:
-            raise PopjaxError(f"period must be a whole number of steps, not {self.period!r}.")
+        whole_number("period", self.period, 1)
 
     def _measure(self, model: Any) -> Results:
         if not hasattr(model, "_critical_length"):

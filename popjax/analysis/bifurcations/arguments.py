@@ -1,6 +1,5 @@
 """Checks what `continuation`, `boundary` and `Bifurcation` are given, before any compiling."""
 
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,10 +9,9 @@ from popjax.analysis.bifurcations.branch import KINDS
 from popjax.analysis.bifurcations.diagram import Settings
 from popjax.analysis.bifurcations.equations import Equations
 from popjax.core.checks import check_settable, checked_model
-from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.paths import check_scalar_paths, parameter_info
 from popjax.core.precision import precision
-from popjax.measures.cycle import check_period
 
 _FEWEST_POINTS = 10
 
@@ -60,9 +58,8 @@ def as_kinds(kind: Any) -> tuple[str, ...]:
 
 
 def checked_settings(num: Any, max_period: Any, switch: Any, search: Any) -> Settings:
-    if not isinstance(num, numbers.Integral) or num < _FEWEST_POINTS:
-        raise PopjaxError(f"num must be a whole number, at least {_FEWEST_POINTS}, not {num!r}.")
-    check_period("max_period", max_period)
+    whole_number("num", num, _FEWEST_POINTS)
+    whole_number("max_period", max_period, 1)
     for name, value in (("switch", switch), ("search", search)):
         if not isinstance(value, bool):
             raise PopjaxError(f"{name} must be True or False, not {value!r}.")

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -23,7 +22,7 @@ from popjax.analysis.bifurcations.critical import Frame, critical_at, oscillatio
 from popjax.analysis.bifurcations.diagram import Diagram
 from popjax.analysis.bifurcations.equations import Equations, Shared, problem_at, with_jacobian
 from popjax.analysis.bifurcations.tables import point_table, text
-from popjax.core.errors import PopjaxError, warn
+from popjax.core.errors import PopjaxError, warn, whole_number
 from popjax.core.model import Model
 from popjax.core.precision import precision
 from popjax.engine.tiles import progress_bar
@@ -71,8 +70,7 @@ def boundary(
             "boundary takes two parameters with their ranges, such as "
             f"{{'mu_a': (0, 1), 'b': (0, 20)}}, not {over!r:.80}. For one, use pj.continuation."
         )
-    if not isinstance(lines, numbers.Integral) or lines < 2:
-        raise PopjaxError(f"lines must be a whole number, at least 2, not {lines!r}.")
+    whole_number("lines", lines, 2)
     kinds, settings = as_kinds(kind), checked_settings(num, max_period, True, search)
     spans = {path: as_span(path, span) for path, span in over.items()}
     equations = checked_equations(model, spans, initial)

@@ -3,7 +3,6 @@
 import abc
 import inspect
 import math
-import numbers
 from typing import Any, ClassVar, Self
 
 import jax
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.fields import ParamInfo, as_arrays, option
 from popjax.core.model import Model, State
 from popjax.core.paths import with_fields
@@ -61,10 +60,7 @@ class Flow(Model):
         check_choice("solver", str(self.solver).lower(), SOLVERS)
         if as_duration(f"{name}.rtol", self.rtol, positive=True) > 0.01:
             raise PopjaxError(f"{name}.rtol = {self.rtol} controls nothing. Give at most 0.01.")
-        if not isinstance(self.max_steps, numbers.Integral) or not 0 < self.max_steps < 2**31:
-            raise PopjaxError(
-                f"{name}.max_steps must be a whole number of at least 1, not {self.max_steps!r}."
-            )
+        whole_number(f"{name}.max_steps", self.max_steps, 1, 2**31 - 1)
 
     @abc.abstractmethod
     def rates(self, state: State, t: Array) -> State:

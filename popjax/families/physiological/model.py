@@ -1,7 +1,6 @@
 """The base class that users subclass to describe one individual."""
 
 import math
-import numbers
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.fields import ParamInfo, option
 from popjax.core.labels import Labels
 from popjax.core.model import Model
@@ -62,9 +61,7 @@ class Physiological(Model):
         owner = type(self).__name__
         as_duration(f"{owner}.dt", self.dt, positive=True)
         for name in ("cohorts", "panels"):
-            value = getattr(self, name)
-            if not isinstance(value, numbers.Integral) or value < 2:
-                raise PopjaxError(f"{owner}.{name} must be a whole number from 2, not {value!r}.")
+            whole_number(f"{owner}.{name}", getattr(self, name), 2)
         match self.bins:
             case None:
                 pass

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.errors import check_choice, whole_number
 from popjax.core.fields import option, param
 from popjax.core.model import State
 from popjax.core.status import Status, status_if
@@ -60,12 +60,8 @@ class Pulsed(PopulationMap):
         check_choice("kind of deaths", self.deaths, ["pulsed", "continuous"], owner)
         check_choice("kind of births", self.births, ["season", "age"], owner)
         check_choice("census time", self.census, ["before", "after"], owner)
-        if self.resolution is not None and (
-            not isinstance(self.resolution, int) or self.resolution < 2
-        ):
-            raise PopjaxError(
-                f"resolution must be a whole number of at least 2, not {self.resolution!r}."
-            )
+        if self.resolution is not None:
+            whole_number("resolution", self.resolution, 2)
 
     @abc.abstractmethod
     def _snapshot(self) -> Any:

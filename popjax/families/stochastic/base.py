@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import numbers
 from collections.abc import Mapping
 from typing import Any, ClassVar, NoReturn, Self
 
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.core.errors import PopjaxError
+from popjax.core.errors import PopjaxError, whole_number
 from popjax.core.fields import ParamInfo, as_parameter, is_traced, option
 from popjax.core.model import State
 from popjax.core.paths import with_fields
@@ -126,8 +125,7 @@ class Stochastic(Map):
 
 
 def check_seed(seed: Any) -> None:
-    if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**32:
-        raise PopjaxError(f"seed must be a whole number from 0 to 2**32 - 1, not {seed!r}.")
+    whole_number("seed", seed, 0, 2**32 - 1)
 
 
 def without_tangent_if(extinct: Array, state: State) -> State:

@@ -1,11 +1,10 @@
 """The particle-filter likelihood as a measure."""
 
-import numbers
 from typing import Any
 
 import jax
 
-from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.errors import check_choice, whole_number
 from popjax.core.fields import is_traced, option
 from popjax.core.labels import Labels
 from popjax.core.measure import Measure, Results
@@ -27,10 +26,7 @@ def _as_census(census: Any) -> Census | Observations:
 def check_options(errors: Any, particles: Any, initial: Any) -> None:
     check_choice("distribution of errors", errors, ERRORS)
     check_choice("rule for initial states", initial, ("observed", "model"))
-    if not isinstance(particles, numbers.Integral) or not 2 <= int(particles) <= _MOST_PARTICLES:
-        raise PopjaxError(
-            f"particles must be a whole number from 2 to {_MOST_PARTICLES:,}, not {particles!r}."
-        )
+    whole_number("particles", particles, 2, _MOST_PARTICLES)
 
 
 class ParticleFilter(Measure):
