@@ -5,6 +5,7 @@ two cores, two such calls at once wait for ever. Here each call gets one matrix.
 remedy, in `engine/small_batches.py`, and so keeps the plain calls.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -35,19 +36,49 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     return single
 
 
+def factorised(matrix: Array) -> tuple[Array, Array]:
+    """`lu_factor`. It has no reverse-mode derivative, and nor has `solved`."""
+    return one_at_a_time(lambda matrix: lu_factor(matrix))(matrix)
+
+
+def solved(factors: tuple[Array, Array], right: Array, trans: int = 0) -> Array:
+    """`lu_solve`, with the transpose of the matrix if `trans` is 1."""
+    return one_at_a_time(lambda lu, order, b: lu_solve((lu, order), b, trans))(*factors, right)
+
+
 def solve_by_lu(matrix: Array, right: Array) -> tuple[Array, Array]:
     """The solution of `matrix @ x = right`, and the sign of the determinant."""
-    factors, pivots = one_at_a_time(lambda matrix: lu_factor(matrix))(jax.lax.stop_gradient(matrix))
+    factors, pivots = factorised(jax.lax.stop_gradient(matrix))
 
     def solver(trans: int) -> Callable[[Any, Array], Array]:
-        solved = one_at_a_time(lambda lu, order, b: lu_solve((lu, order), b, trans))
-        return lambda _, b: solved(factors, pivots, b)
+        return lambda _, b: solved((factors, pivots), b, trans)
 
     def product(x: Array) -> Array:
         return jnp.matmul(matrix, x, precision="highest")
 
     signs = jnp.sign(factors.diagonal()) * jnp.where(pivots == jnp.arange(len(matrix)), 1, -1)
     return jax.lax.custom_linear_solve(product, right, solver(0), solver(1)), signs.prod()
+
+
+def qr(matrix: Array) -> tuple[Array, Array]:
+    """`jnp.linalg.qr` of a matrix with at least as many rows as columns."""
+    return tuple(jnp.linalg.qr(matrix)) if is_tracing_for_tiles() else _qr(matrix)
+
+
+@jax.custom_jvp
+def _qr(matrix: Array) -> tuple[Array, Array]:
+    return one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))(matrix)
+
+
+@_qr.defjvp
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    q, r = _qr(*primals)
+    product = functools.partial(jnp.matmul, precision="highest")
+    moved = solve_by_lu(r.T, tangents[0].T)[0].T
+    within = product(q.T, moved)
+    # What is left once the frame's rotation, which is antisymmetric, is taken out.
+    upper = jnp.triu(within) + jnp.tril(within, -1).T
+    return (q, r), (moved - product(q, upper), product(upper, r))
 
 
 def determinant_by_lu(matrix: Array) -> Array:

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import option
 from popjax.core.labels import Labels
+from popjax.core.lapack import qr
 from popjax.core.loop import loop
 from popjax.core.measure import Results, Settled, TrajectoryMeasure
 from popjax.core.model import Model, State
@@ -113,7 +114,7 @@ def _spectrum_growth(
             frame, growths = _gram_schmidt([tangent for _, tangent in pushed], fresh)
         else:
             state, tangents = jax.vmap(lambda row: push(unravel(row)), out_axes=(None, 0))(frame[0])
-            q, r = jnp.linalg.qr(jnp.hstack([leaf.reshape(count, -1) for leaf in tangents]).T)
+            q, r = qr(jnp.hstack([leaf.reshape(count, -1) for leaf in tangents]).T)
             frame, growths = [q.T], [jnp.log(jnp.maximum(jnp.abs(r.diagonal()), _tiny()))]
         counted = n >= settled.steps
         totals = [jnp.where(counted, a + b, a) for a, b in zip(totals, growths, strict=True)]

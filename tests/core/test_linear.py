@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from popjax.core.implicit import implicit_root
-from popjax.core.lapack import determinant_by_lu, solve_by_lu
+from popjax.core.lapack import determinant_by_lu, qr, solve_by_lu
 from popjax.core.linear import _on_host, eigenvalues, solve
 from popjax.core.scalars import in_scalars, while_in_scalars
 
@@ -103,3 +103,20 @@ def test_library_calls_keep_their_values_and_derivatives_one_matrix_at_a_time(fl
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10)
     calls = [x for x in ours.lower(matrices).as_text().split("\n") if "@lapack_dgetrf" in x]
     assert calls and not any("<3x6x6x" in call for call in calls)
+
+
+@pytest.mark.slow
+def test_qr_has_the_first_and_second_derivatives_of_the_library_call(float64):
+    matrices, weights = np.random.default_rng(0).normal(size=(2, 3, 7, 4))
+
+    def slopes(factorise):
+        def value(matrix, x):
+            q, r = factorise(matrix + x * weights[0])
+            return (q * weights[1]).sum() + (r * weights[2, :4]).sum()
+
+        return jax.jit(jax.vmap(jax.value_and_grad(lambda a: jax.jacfwd(value, 1)(a, 0.3))))
+
+    for found, expected in zip(
+        slopes(qr)(matrices), slopes(jax.numpy.linalg.qr)(matrices), strict=True
+    ):
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-11)

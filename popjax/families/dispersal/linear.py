@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from popjax.core.lapack import factorised, solved
 from popjax.core.precision import real
 from popjax.core.status import Status, status_if
 
@@ -99,7 +100,7 @@ def critical_length(
     def persists(length: Array) -> Array:
         # All descendants together are finite and positive only if the population dies out.
         matrix = deficit(length)
-        return ~(jnp.linalg.solve(matrix, jnp.ones(len(matrix), real())) > 0).all()
+        return ~(solved(factorised(matrix), jnp.ones(len(matrix), real())) > 0).all()
 
     shortest, longest = 1e-6 * width, 2 * PATCH_CELLS * width
     low, high = _bisect(persists, shortest, longest)
@@ -108,11 +109,11 @@ def critical_length(
     # Inverse iteration gives the leading eigenvectors, and they give the implicit derivative.
     near = deficit(low * (1 - float(jnp.finfo(real()).eps) ** 0.5))
     found = ~(always | never)
-    factors = jax.scipy.linalg.lu_factor(jnp.where(found, near, jnp.eye(len(near))))
+    factors = factorised(jnp.where(found, near, jnp.eye(len(near))))
     right = left = jnp.ones(len(near), real())
     for _ in range(3):
         right, left = (
-            jax.scipy.linalg.lu_solve(factors, vector / jnp.abs(vector).max(), trans=trans)
+            solved(factors, vector / jnp.abs(vector).max(), trans)
             for trans, vector in enumerate((right, left))
         )
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from popjax.core.fixed_point import StateSteady
+from popjax.core.lapack import qr
 from popjax.core.linear import solve
 from popjax.core.precision import real
 from popjax.core.status import Status, first_failure, status_if
@@ -46,7 +47,7 @@ class Rest(StateSteady):
             return jnp.asarray(self.weights, real())
         rates = self.samples(self.scales())
         bound, free = self._split(rates.shape[1])
-        q, r = jnp.linalg.qr(rates[:, free])
+        q, r = qr(rates[:, free])
         return solve(r, q.T @ rates[:, bound])[0].T
 
     def residual(self, x: Unknowns) -> Unknowns:

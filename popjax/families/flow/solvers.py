@@ -10,6 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from popjax.core import lapack
 from popjax.core.precision import real
 
 Leaves = list[Array]
@@ -88,7 +89,7 @@ def _implicit(tableau: Any, rates: Rates, y: Leaves, t: Array, h: Array, judge: 
         return jnp.asarray(np.array([np.pad(row, (0, count - len(row))) for row in rows]), real())
 
     identity = jnp.eye(start.size, dtype=real())
-    factors = jax.scipy.linalg.lu_factor(identity - gain * jax.jacfwd(flat_rates)(start, t))
+    factors = lapack.factorised(identity - gain * jax.jacfwd(flat_rates)(start, t))
 
     def stage(carry: tuple, row: tuple) -> tuple[tuple, None]:
         (stages, _, solved), (index, weights, predictor, node) = carry, row
@@ -97,7 +98,7 @@ def _implicit(tableau: Any, rates: Rates, y: Leaves, t: Array, h: Array, judge: 
         def correct(now: tuple) -> tuple:
             x, _, iterations = now
             residual = known + gain * flat_rates(x, t + node * h) - x
-            change = jax.scipy.linalg.lu_solve(factors, residual)
+            change = lapack.solved(factors, residual)
             size = judge(Trial(unravel(x + change), unravel(change), first))
             return x + change, size, iterations + 1
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.lapack import determinant_by_lu, one_at_a_time
 from popjax.core.linear import eigenvalues
 from popjax.core.loop import loop
 from popjax.core.model import Model, State
@@ -116,9 +117,10 @@ def environment(classes: Classes, t: Any) -> tuple[Array, Array]:
     def correction(z: Array) -> Array:
         # A resource that is not renewed rests anywhere, so the Jacobian may be singular.
         jacobian = jax.lax.stop_gradient(jax.jacfwd(residual)(z))
+        inverse = one_at_a_time(lambda matrix: jnp.linalg.pinv(matrix))(jacobian)
         # A slow resident that is still rare is led away from the unstable rest at zero.
-        direction = jnp.where(jnp.linalg.det(-jacobian) < 0, -1, 1)
-        return direction * (jnp.linalg.pinv(jacobian) @ residual(z))
+        direction = jnp.where(determinant_by_lu(-jacobian) < 0, -1, 1)
+        return direction * (inverse @ residual(z))
 
     z = loop(lambda z, _: classes.stepped(model, alone(z), t)[n:], first, 0, _SETTLING_STEPS)
     z = loop(lambda z, _: z - correction(z), z, 0, _NEWTON_STEPS)
