@@ -56,10 +56,11 @@ class Steady(eqx.Module):
     def modes(self, x: Unknowns) -> Complex[Array, " modes"]:
         """Exponents z per unit time of the perturbations exp(z t), rightmost first.
 
-        A fixed number of them, padded with NaN; a NaN in first place means that the search failed.
-        Of a conjugate pair, list both or the one with a positive imaginary part. At an equilibrium
-        that lacks a species, that species' invasion exponent is a mode too. They need a derivative
-        only if `characteristic` is not overridden.
+        A fixed number of them, padded with NaN; a NaN in first place means that the search failed,
+        and a `bound` there that all decay too fast to be found. Of a conjugate pair, list both or
+        the one with a positive imaginary part. At an equilibrium that lacks a species, that
+        species' invasion exponent is a mode too. They need a derivative only if `characteristic`
+        is not overridden.
         """
 
     def leading_mode(self, x: Unknowns) -> Complex[Array, ""]:
@@ -128,6 +129,16 @@ class Steady(eqx.Module):
         If no root was found it is given `start()`, and a failure here is the one reported.
         """
         return jnp.int8(Status.OK)
+
+
+def bound(rate: Array) -> Complex[Array, ""]:
+    """What stands for modes of which it is known only that they lie left of `rate`, below 0."""
+    return jax.lax.complex(rate, jnp.full_like(rate, jnp.nan))
+
+
+def is_bound(mode: Any) -> Any:
+    """Whether `mode`, a JAX or NumPy number, is a `bound`."""
+    return (mode.real < 0) & (mode.imag != mode.imag)
 
 
 def log_ratio(gain: Array, loss: Array, logged: Array) -> Array:

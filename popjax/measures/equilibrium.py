@@ -16,7 +16,7 @@ from popjax.core.model import Model
 from popjax.core.precision import real
 from popjax.core.search import Found, find_nearest, find_positive
 from popjax.core.status import Status, first_failure, is_float, overflow_status, status_if
-from popjax.core.steady import Steady, Unknowns
+from popjax.core.steady import Steady, Unknowns, is_bound
 from popjax.core.stepping import observable_shapes
 
 STABILITY_ATTRS = {
@@ -89,9 +89,10 @@ def stability(problem: Steady, x: Unknowns, spectrum: str | None) -> tuple[Resul
         )
 
     modes = searched.modes(at) if spectrum else searched.leading_mode(at)[None]
-    leading = differentiable(modes[0])
+    out_of_reach = is_bound(modes[0])
+    leading = differentiable(jnp.where(out_of_reach, complex(jnp.nan, jnp.nan), modes[0]))
     results = {
-        "stable": is_stable(leading),
+        "stable": is_stable(leading) | out_of_reach,
         "growth_rate": leading.real,
         "frequency": jnp.abs(leading.imag),
     }
@@ -100,7 +101,7 @@ def stability(problem: Steady, x: Unknowns, spectrum: str | None) -> tuple[Resul
         values = problem.eigenvalues(jax.vmap(differentiable)(jnp.where(known, modes, modes[0])))
         results[f"{spectrum}_real"] = jnp.where(known, values.real, jnp.nan)
         results[f"{spectrum}_imag"] = jnp.where(known, values.imag, jnp.nan)
-    return results, status_if(jnp.isnan(leading), Status.NOT_CONVERGED)
+    return results, status_if(jnp.isnan(leading) & ~out_of_reach, Status.NOT_CONVERGED)
 
 
 def reported(model: Model, observed: Results, results: Results, status: Array) -> Results:

@@ -94,7 +94,8 @@ def _dataset(diagram: Diagram, parameter: str) -> xr.Dataset:
                 if phase:
                     x = equations.image(x, values, phase)
                     look = look._replace(observed=equations.inspect(x, values, 1).observed)
-                leading = complex(np.nan, np.nan) if look.status else look.modes[0]
+                known = not (look.status or look.bounded)
+                leading = look.modes[0] if known else complex(np.nan, np.nan)
                 rows.append((values, station.stable, leading, number, branch.period, phase))
                 looks.append(look)
     values, stable, modes, numbers, periods, phases = map(np.array, zip(*rows, strict=True))

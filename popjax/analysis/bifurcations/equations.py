@@ -17,7 +17,7 @@ from popjax.core.paths import set_parameters
 from popjax.core.precision import precision
 from popjax.core.search import find_nearest, find_positive, search
 from popjax.core.status import Status
-from popjax.core.steady import Steady
+from popjax.core.steady import Steady, is_bound
 from popjax.engine.kernel import kernel_for, shared_arguments
 
 FLOAT64 = np.dtype(np.float64)
@@ -80,6 +80,8 @@ class Inspection(NamedTuple):
     modes: np.ndarray
     observed: dict[str, np.ndarray]
     status: int
+    #: Whether `modes` holds only a bound on modes that decay too fast to be found.
+    bounded: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,6 +158,8 @@ class Equations:
                 f"{type(self.model).__name__} changes with time or at random, so it has no "
                 "equilibrium to follow. Make its rates constant, or sweep pj.Attractor()."
             )
+        if is_bound(modes[0]):
+            return Inspection(modes[:1].real + 0j, observed, int(status), bounded=True)
         if np.isnan(modes[0]):
             status = status or Status.NOT_CONVERGED
         modes = modes[~np.isnan(modes)]

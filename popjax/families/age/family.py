@@ -92,11 +92,12 @@ class AgeStructured(Model):
         return None
 
     def initial_totals(self) -> dict[str, Any]:
-        """The number in each stage at time 0: by default one individual, in the last stage.
+        """The number in each stage at time 0: by default one, in the last that is observed.
 
         Their ages are spread evenly or, in the last stage, in proportion to survival.
         """
-        return {list(self.stages())[-1]: 1.0}
+        stages = list(self.stages())
+        return {([name for name in stages if not name.startswith("_")] or stages)[-1]: 1.0}
 
     def __check_init__(self) -> None:
         Component.__check_init__(self)  # the bounds come first: they make the plainer message

@@ -25,6 +25,8 @@ _STEPS_IN_A_GENERATION = 400
 _STEPS_IN_A_STAGE = 8
 _STEPS_IN_THE_SPREAD_OF_BIRTHS = 12
 _STEPS_IN_A_FEEDBACK = 8
+_STEPS_IN_A_WIDE_SPREAD = 64
+_AMPLE_COHORTS = 2048
 _MOST_REFINEMENT = 32
 # One unit of time is a whole number of steps, unless a generation would then take more than this.
 _MOST_STEPS_FOR_WHOLE_UNITS = 4096
@@ -152,11 +154,21 @@ def needs(probe: Probe) -> Needs:
     ]
     if np.ptp(probe.initial.fertility, axis=1).any():
         limits.extend(spreads / _STEPS_IN_THE_SPREAD_OF_BIRTHS)
-    step = min(natural, max(np.nanmin(limits), natural / _MOST_REFINEMENT))
+    step = min(_eased(probe, natural, spreads), max(np.nanmin(limits), natural / _MOST_REFINEMENT))
     # However short a stage is, it must be resolved.
     step = _power_of_two_below(min([step, *lengths / 4]))
     oldest = model.max_age or _oldest(probe, shown=2048 * natural)
     return Needs(step, lengths, float(oldest))
+
+
+def _eased(probe: Probe, natural: float, spreads: np.ndarray) -> float:
+    """`natural`, or longer where births are spread widely over a life of very many cohorts.
+
+    Such births leave no sharp peak to resolve, and the cost falls with the square of the step.
+    """
+    followed = np.fmin(probe.last_change(probe.initial), probe.last_death(probe.initial))
+    smooth = np.min([followed / _AMPLE_COHORTS, *spreads / _STEPS_IN_A_WIDE_SPREAD, 8 * natural])
+    return float(np.fmax(natural, smooth))
 
 
 def _oldest(probe: Probe, shown: float) -> float:

@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from popjax.core.implicit import frozen
 from popjax.core.precision import real
 from popjax.core.roots import reciprocal
 from popjax.families.age.rates import Entry, Stage, Totals, impossible, stages_of
+from popjax.families.legendre import HIGHEST, INTEGRALS, NODES, WEIGHTS, exponential, polynomials
 
 if TYPE_CHECKING:
     from popjax.families.age.family import AgeStructured
@@ -23,19 +25,10 @@ if TYPE_CHECKING:
 #: The key of fertility among the weights of the totals, which no total's name can be.
 BIRTHS = ""
 
-_NODES = 12
 _STEPS_IN_A_PANEL = 64
 _FEWEST_PANELS, _MOST_PANELS = 16, 512
 
-
-@functools.cache
-def _gauss() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """On [0, 1]: nodes, weights, integrals up to each node, and the last Legendre coefficients."""
-    legendre = np.polynomial.legendre
-    nodes, weights = legendre.leggauss(_NODES)
-    coefficients = np.linalg.inv(legendre.legvander(nodes, _NODES - 1))
-    integrals = legendre.legval(nodes, legendre.legint(coefficients, lbnd=-1)).T
-    return (nodes + 1) / 2, weights / 2, integrals / 2, coefficients[-2:]
+_einsum = functools.partial(jnp.einsum, precision="highest")
 
 
 def _near_zero(x: Array) -> Array:
@@ -138,18 +131,22 @@ class Varying(NamedTuple):
     @property
     def ages(self) -> Array:
         """Of the nodes, from the start of the span."""
-        return (jnp.cumsum(self.widths) - self.widths)[:, None] + self.widths[:, None] * _gauss()[0]
+        return (jnp.cumsum(self.widths) - self.widths)[:, None] + self.widths[:, None] * NODES
+
+    def _panel_hazards(self) -> tuple[Array, Array, Array]:
+        """Before each panel, within it up to each node, and through the whole of it."""
+        scaled = self.mortality * self.widths[:, None]
+        whole = scaled @ WEIGHTS
+        return jnp.append(0, jnp.cumsum(whole)[:-1]), scaled @ INTEGRALS.T, whole
 
     def hazards(self) -> tuple[Array, Array]:
         """Up to each node, and through the whole span."""
-        _, weights, integrals, _ = _gauss()
-        scaled = self.mortality * self.widths[:, None]
-        whole = scaled @ weights
-        return jnp.append(0, jnp.cumsum(whole)[:-1])[:, None] + scaled @ integrals.T, whole.sum()
+        before, within, whole = self._panel_hazards()
+        return before[:, None] + within, whole.sum()
 
     def living(self, growth: Any = 0.0) -> Array:
         """Per unit inflow, the discounted number that each node stands for."""
-        return jnp.exp(-self.hazards()[0] - growth * self.ages) * self.widths[:, None] * _gauss()[1]
+        return jnp.exp(-self.hazards()[0] - growth * self.ages) * self.widths[:, None] * WEIGHTS
 
     def transform(self, growth: Any) -> tuple[Array, dict[str, Array]]:
         """As `Constant.transform`."""
@@ -159,40 +156,48 @@ class Varying(NamedTuple):
 
     def roughness(self, growth: Any) -> Array:
         """The greatest share of a weighted sum that the panels barely resolve."""
-        _, weights, _, last = _gauss()
-        density = self.living(growth) / weights
+        density = self.living(growth) / WEIGHTS
         shares = [
-            jnp.abs((weight * density) @ last.T).sum() / (jnp.abs(weight * density) @ weights).sum()
-            for weight in self.weights.values()
+            jnp.abs((w * density) @ HIGHEST.T).sum() / (jnp.abs(w * density) @ WEIGHTS).sum()
+            for w in self.weights.values()
         ]
         return jnp.nan_to_num(jnp.array(shares)).max()
 
     def responder(self, patterns: list[Array]) -> Any:
-        """The `Response` as a function of z."""
-        nodes, weights, integrals, _ = _gauss()
-        living, survival = self.living(), jnp.exp(-self.hazards()[1])
-        # The first column is the change of the inflow, and has no mortality of its own.
-        sources = jnp.stack([0 * living, *patterns], axis=1) * self.widths[:, None, None]
+        """The `Response` as a function of z.
+
+        Within a panel exp(-z lag) is expanded in Legendre polynomials, whose effects are found
+        once. Unlike a sum over the nodes, that holds for z of any size.
+        """
+        before, within, whole = self._panel_hazards()
+        widths, living, trend = self.widths, self.living(), frozen(whole)
+        # The first row is the change of the inflow, and has no mortality of its own.
+        sources = jnp.stack([0 * living, *patterns]) * widths[:, None]
+        weights = jnp.stack(list(self.weights.values()))
+        # Those who enter a panel thin out mostly by its trend, which joins the exponential.
+        present = weights * jnp.exp(trend[:, None] * NODES - within) * widths[:, None] * WEIGHTS
+        inherited = _einsum("npi,ik->npk", present, polynomials(NODES))
+        carried = _einsum("spj,jk->spk", sources * WEIGHTS, polynomials(1 - NODES))
+        carried *= jnp.exp(-before - whole)[:, None]
+        by_lag = INTEGRALS[..., None] * polynomials(NODES[:, None] - NODES)
+        local = _einsum("npi,spj,ijk->nspk", weights * living, sources, by_lag)
 
         def respond(z: Array) -> Response:
-            within = z * self.widths[:, None, None] * nodes
-            raised = sources * jnp.exp(within)
+            plain, thinned = exponential(jnp.stack([z * widths, z * widths + trend]))
 
             def cross(change: Array, panel: tuple[Array, Array]) -> tuple[Array, Array]:
-                return (change + panel[0]) * panel[1], change
+                return change * panel[0] + panel[1], change
 
-            first = jnp.zeros(sources.shape[1], raised.dtype).at[0].set(1)
-            last, starts = jax.lax.scan(cross, first, (raised @ weights, jnp.exp(-z * self.widths)))
-            changes = (starts[..., None] + raised @ integrals.T) * jnp.exp(-within)
-            sums = {
-                name: ((w * living)[:, None] * changes).sum((0, 2))
-                for name, w in self.weights.items()
-            }
+            first = jnp.zeros(len(sources), plain.dtype).at[0].set(1)
+            panels = thinned[:, -1] * jnp.exp(trend - whole), (carried * plain[:, :-1]).sum(2).T
+            last, starts = jax.lax.scan(cross, first, panels)
+            sums = ((inherited * thinned[:, :-1]).sum(2)[..., None] * starts).sum(1)
+            sums += (local * plain[:, :-1]).sum((2, 3))
             return Response(
-                survival * last[0],
-                list(survival * last[1:]),
-                {name: column[0] for name, column in sums.items()},
-                {name: list(column[1:]) for name, column in sums.items()},
+                last[0],
+                list(last[1:]),
+                dict(zip(self.weights, sums[:, 0], strict=True)),
+                dict(zip(self.weights, map(list, sums[:, 1:]), strict=True)),
             )
 
         return respond
@@ -228,7 +233,7 @@ def life_table(model: "AgeStructured", totals: Totals, t: Any = 0.0) -> list[Spa
         if length is None:
             # Few live to be old, so the panels widen.
             edges, length = edges * (1 + 3 * edges) / 4, jnp.maximum(grid.oldest - start, model.dt)
-        ages = start + length * (edges[:-1, None] + np.diff(edges)[:, None] * _gauss()[0])
+        ages = start + length * (edges[:-1, None] + np.diff(edges)[:, None] * NODES)
         mortality, weights = _rates(stage, ages.ravel(), t, totals)
         weights = {name: weight.reshape(ages.shape) for name, weight in weights.items()}
         widths = jnp.asarray(length * np.diff(edges), real())

@@ -54,9 +54,13 @@ class Probe:
         self.widths = np.diff(edges)
         self.ages = np.array(edges)[:, 1:] - self.widths / 2
 
+        # Rates stay as they are at `max_age`, so the user's formulas need not hold beyond it.
+        self._read_at = self.ages.copy()
+        self._read_at[-1] = np.minimum(self.ages[-1], max(model.max_age or np.inf, last))
+
         rows = [
             stage.weights(jnp.asarray(ages), 0.0)
-            for stage, ages in zip(self.stages, self.ages, strict=True)
+            for stage, ages in zip(self.stages, self._read_at, strict=True)
         ]
         self.weights = {
             name: self._full([row.get(name, 0) for row in rows]) for name in model._grid.totals
@@ -73,26 +77,26 @@ class Probe:
         """The sum of `values` over the initial population."""
         return float(np.sum(values * self.counts, where=self.counts > 0))
 
-    def _rate(self, rate: Any, *arguments: Any) -> np.ndarray:
-        rows = zip(self.stages, self.ages, strict=True)
+    def _rate(self, rate: Any, at: np.ndarray, *arguments: Any) -> np.ndarray:
+        rows = zip(self.stages, at, strict=True)
         return self._full([rate(stage, jnp.asarray(ages), *arguments) for stage, ages in rows])
 
     def table(self, totals: Totals) -> Table:
         """The life history if `totals` stayed as they are."""
         totals = {name: np.float64(value) for name, value in totals.items()}
-        mortality = self._rate(Stage.mortality, 0.0, totals)
+        mortality = self._rate(Stage.mortality, self._read_at, 0.0, totals)
         passing, births = np.array([stage.entry(0.0, totals) for stage in self.stages], float).T
         hazards = np.maximum(np.nan_to_num(mortality * self.widths, posinf=1e3), 0)
         staying = np.exp(hazards / 2 - np.cumsum(hazards, axis=1))
         reaching = np.cumprod(np.append(1, (passing * np.exp(-hazards.sum(axis=1)))[:-1]))
         survival = (reaching * passing)[:, None] * staying
-        fertility = self._rate(Stage.fertility, 0.0, totals)
+        fertility = self._rate(Stage.fertility, self._read_at, 0.0, totals)
         return Table(mortality, fertility, passing, births, survival, reaching, staying)
 
     def _initial_counts(self) -> np.ndarray:
         given = dict(self.model.initial or {})
         if self.model._grid.from_density:
-            counts = np.nan_to_num(self._rate(Stage.initial_density) * self.widths)
+            counts = np.nan_to_num(self._rate(Stage.initial_density, self.ages) * self.widths)
             if (
                 counts.min() < 0
                 or counts[-1, -_AGES_IN_A_STAGE // 12 :].sum() > 1e-6 * counts.sum()
@@ -142,7 +146,8 @@ class Probe:
                     raise PopjaxError(
                         f"The {name} of {self.owner} is {values[place]:g} at age "
                         f"{ages[place]:.4g}. A rate must be a number of at least 0: use "
-                        "jnp.maximum(rate, 0), say."
+                        "jnp.maximum(rate, 0), say. If nobody lives beyond that age, begin a "
+                        "last stage there whose entry_survival is 0."
                     )
             for name, rate in (
                 rates | {f"weight in {k}": w for k, w in self.weights.items()}
@@ -156,6 +161,11 @@ class Probe:
         sudden = changes[1:-1] > 20 * (changes[2:] + changes[:-2])
         weighty = changes[1:-1] * alive[:-1] > _LEAST_JUMP * np.abs(values * alive).max()
         for place in np.flatnonzero(sudden & weighty)[:1]:
+            if place == 0:
+                raise PopjaxError(
+                    f"The {name} of {self.owner} is too steep to integrate at age {ages[0]:.3g}. "
+                    "If it is infinite there, as Weibull's can be, add a small number to the age."
+                )
             raise PopjaxError(
                 f"The {name} of {self.owner} jumps near age {ages[place : place + 2].mean():.3g}, "
                 "where no stage begins, and would be integrated inaccurately. Begin a stage at "

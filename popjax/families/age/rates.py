@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 Totals = dict[str, Any]
 
+_DEATHS_IN_A_LIFESPAN = 32
+
 
 class Entry(NamedTuple):
     """What happens to an individual on reaching a stage."""
@@ -34,7 +36,14 @@ class Stage(NamedTuple):
 
     def mortality(self, age: Any, t: Any, totals: Totals) -> Any:
         with explaining(self.model, "mortality", totals):
-            return self._own(self.model.mortality(age, t, totals), 0.0)
+            rate = self._own(self.model.mortality(age, t, totals), 0.0)
+        if self.length is not None or not self.name.startswith("_") or rate is None:
+            return rate
+        # A hidden stage that nobody enters ends life. Left immortal, it would be a neutral mode.
+        ends_life = (self.entry(t, totals).survival == 0) & (self.start > 0)
+        return jnp.where(
+            ends_life, _DEATHS_IN_A_LIFESPAN / jnp.where(ends_life, self.start, 1), rate
+        )
 
     def fertility(self, age: Any, t: Any, totals: Totals) -> Any:
         with explaining(self.model, "fertility", totals):

@@ -145,16 +145,20 @@ def status(model: "AgeStructured", state: State) -> Array:
 
 def ages_beyond_the_grid(last: Stage, t: Any, totals: Totals) -> Array:
     """Whether rates go on changing past an oldest age that the user did not choose."""
-    model = last.model
+    return change_beyond_the_grid(last, t, totals) > 1e-6
+
+
+def change_beyond_the_grid(last: Stage, t: Any, totals: Totals) -> Array:
+    """By what share rates change past an oldest age that the user did not choose."""
+    model, change = last.model, jnp.zeros((), real())
     if model.max_age is not None:
-        return jnp.bool_(False)
+        return change
 
     # Against each rate's own size, so that one that has died away counts as constant.
     oldest = jnp.maximum(model._grid.oldest, last.start)
     ages = jnp.append(jnp.linspace(last.start, oldest, 65)[1:], 2 * oldest)
     rates = last.mortality(ages, t, totals), last.fertility(ages, t, totals)
-    changing = jnp.bool_(False)
     for rate in (*rates, *last.weights(ages, t).values()):
         if jnp.ndim(rate):
-            changing |= jnp.abs(rate[-1] - rate[-2]) > 1e-6 * jnp.abs(rate[:-1]).max()
-    return changing
+            change = jnp.fmax(change, jnp.abs(rate[-1] - rate[-2]) / jnp.abs(rate[:-1]).max())
+    return change

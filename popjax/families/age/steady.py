@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,19 @@ from jaxtyping import Array
 from popjax.core.implicit import frozen
 from popjax.core.precision import real
 from popjax.core.roots import rightmost_roots
-from popjax.core.steady import Steady, Unknowns, log_ratio
+from popjax.core.steady import Steady, Unknowns, bound, log_ratio
 from popjax.families.age.characteristic import characteristic_function
-from popjax.families.age.life_table import BIRTHS, Span, Varying, life_table, lifetime
-from popjax.families.age.rates import Totals
+from popjax.families.age.life_table import BIRTHS, Span, life_table, lifetime
+from popjax.families.age.rates import Totals, stages_of
 from popjax.families.age.renewal import lotka_root, table_status
+from popjax.families.age.solver import change_beyond_the_grid
 
 _MODES = 4
-# Ages beyond those at which this share is alive need not be resolved to count the roots.
+# Ages beyond those at which this share is alive hardly make the characteristic function turn.
 _WEIGHTY = 0.02
-_RADIANS_IN_A_PANEL = 16.0
+# The error allowed in the characteristic function where modes decay fastest.
+_GREATEST_ERROR = 1e-4
+_CYCLES_WITH_VARYING_RATES = 200
 _CYCLES_WITH_FIXED_AGES = 32
 
 
@@ -105,46 +108,59 @@ class AgeSteady(Steady):
     def leading_mode(self, x: Unknowns) -> Array:
         return frozen(self)._rightmost(frozen(x), 1)[0]
 
+    def _floor(self, x: Unknowns, last: Span) -> Array:
+        """The decay that would magnify too much the error of holding rates still in old age."""
+        rates: Any = last.rates
+        stage, t = stages_of(self.model)[-1], jnp.zeros((), real())
+        change = change_beyond_the_grid(stage, t, self._totals(x[1:]))
+        error = jnp.maximum(change, 1e3 * jnp.finfo(real()).eps)
+        hazard = rates.hazards()[1]
+        return (
+            -jnp.maximum(hazard + jnp.log(_GREATEST_ERROR / error), hazard / 2) / rates.widths.sum()
+        )
+
     def _rightmost(self, x: Unknowns, count: int) -> Array:
         spans, function = self._linearised(x)
         tail = spans[-1].rates.mortality
-        delay, highest, floor = _scales(spans, self.model._grid.by_age[-1])
+        by_age = self.model._grid.by_age
+        delay = _weighty_age(spans[-2]) if by_age[-1] else spans[-1].start
         delay = jnp.where(delay > 0, delay, 1 / tail)
+        highest: Any = 2 * math.pi * _CYCLES_WITH_VARYING_RATES / delay if any(by_age) else math.inf
+        floor = self._floor(x, spans[-2]) if by_age[-1] else -tail - 16 / delay
         limit = jnp.asarray(jnp.nan)
         if (at_fixed_ages := self._fixed_age_births(spans)) is not None:
             # Births at fixed ages never smooth out, so ever faster modes crowd towards a vertical
             # line. Where no mode lies right of it, it bounds the decay and stands for them all.
             limit = lotka_root(at_fixed_ages, 0.0)
             limit = jnp.where(jnp.abs(limit * delay) < jnp.finfo(real()).eps ** 0.75, 0, limit)
-            floor = jnp.fmax(floor, limit + 1e-4 / delay)
+            beside = limit + 1e-4 / delay
+            floor = (
+                jnp.fmax(floor, beside)
+                if by_age[-1]
+                else jnp.where(jnp.isnan(limit), floor, beside)
+            )
             highest = jnp.minimum(highest, 2 * math.pi * _CYCLES_WITH_FIXED_AGES / delay)
         found = rightmost_roots(
             function,
             delay,
             count=count,
             asymptote=[-tail],
-            floor=jnp.where(jnp.isnan(floor), -tail - 16 / delay, floor),
+            floor=floor,
             # Births in several narrow stages can fall into step again at a high frequency.
             lowest=2 * math.pi * len(spans) / delay,
             highest=highest,
         )
-        roots = found.roots.at[0].set(jnp.where(jnp.isnan(found.roots[0]), limit, found.roots[0]))
+        rest = jnp.where(jnp.isnan(limit), bound(floor), limit)
+        roots = found.roots.at[0].set(jnp.where(jnp.isnan(found.roots[0]), rest, found.roots[0]))
         trusted = found.converged & (found.complete | ~jnp.isnan(limit))
         return jnp.where(trusted, roots, complex(math.nan, math.nan))
 
 
-def _scales(spans: list[Span], truncated: bool) -> tuple[Array, Array, Array]:
-    """The longest delay that matters, the highest frequency resolved, and the floor or NaN."""
-    delay, widest, floor = spans[-1].start, jnp.zeros((), real()), jnp.asarray(jnp.nan, real())
-    for span in spans[:-1]:
-        if isinstance(rates := span.rates, Varying):
-            weighty, living = jnp.zeros(rates.widths.shape, bool), rates.living()
-            for weight in rates.weights.values():
-                later = jnp.cumsum(jnp.abs(weight * living).sum(axis=1)[::-1])[::-1]
-                weighty |= later > _WEIGHTY * later[0]
-            widest = jnp.maximum(widest, jnp.max(rates.widths * weighty))
-            if truncated and span is spans[-2]:
-                delay = span.start + jnp.sum(rates.widths * weighty)
-                # Farther left, the oldest ages would outweigh all others by more than exp(8).
-                floor = -(rates.hazards()[1] + 8) / rates.widths.sum()
-    return delay, _RADIANS_IN_A_PANEL / widest, floor
+def _weighty_age(span: Span) -> Array:
+    """The age by which a span with varying rates has made nearly all of every total."""
+    rates: Any = span.rates
+    weighty, living = jnp.zeros(rates.widths.shape, bool), rates.living()
+    for weight in rates.weights.values():
+        later = jnp.cumsum(jnp.abs(weight * living).sum(axis=1)[::-1])[::-1]
+        weighty |= later > _WEIGHTY * later[0]
+    return span.start + jnp.sum(rates.widths * weighty)

@@ -22,18 +22,21 @@ from popjax.core.linear import determinant, eigenvalues, solve
 from popjax.core.precision import real
 from popjax.core.roots import rightmost_roots
 from popjax.core.status import Status
-from popjax.families.physiological import legendre
+from popjax.core.steady import bound, is_bound
+from popjax.families import legendre
+from popjax.families.legendre import INTEGRALS, NODES, WEIGHTS, polynomials
 from popjax.families.physiological.cohorts import summed
 from popjax.families.physiological.course import Course, inner_at, lives, worst
-from popjax.families.physiological.legendre import INTEGRALS, NODES, WEIGHTS, polynomials
 from popjax.families.physiological.life import Life, Named, Tally, named, stacked, where
+from popjax.families.physiological.old_age import OldAge, old_age
 from popjax.families.physiological.renewal import per_birth
 
 _ROWS_PER_PANEL = 12
 # The panels resolve a life if their last two polynomials hold less than this share of any total.
 _MOST_UNRESOLVED = 1e-3
-# Lives are cut off, so modes are sought only down to this share of the oldest's death rate.
+# Lives are cut off, so modes are first sought only down to this share of the oldest's death rate.
 _DEEPEST_SHARE = 0.75
+_DEEPEST_IN_A_DELAY = 12
 _MOST_OSCILLATIONS = 200
 
 
@@ -57,34 +60,62 @@ class Linearisation(NamedTuple):
     last_hazard_rate: Array
     resolved: Array
     invaded: Array  # whether the population is absent, and would grow
+    old: OldAge | None  # None with several entry states, each of which would have its own
 
-    def determinant(self, z: Complex[Array, ""]) -> Complex[Array, ""]:
-        """Zero at the modes. For large z it tends to z to the number of dynamic variables."""
+    def determinant(self, z: Complex[Array, ""], deep: Array) -> Complex[Array, ""]:
+        """Zero at the modes. For large z it tends to z to the number of dynamic variables.
+
+        It holds right of `_floor` or, if `deep`, down to the depth of `old`.
+        """
         inner = self.at_entry.shape[1]
-        basis = legendre.exponential(z * self.lengths + self.hazards)
+        exponents = z * self.lengths + self.hazards
+        replaced = jnp.zeros(len(exponents), bool)
+        if self.old is not None:
+            replaced = deep & (jnp.arange(len(exponents)) >= self.old.panel)
+        basis = legendre.exponential(jnp.where(replaced[:, None], 0, exponents))
         basis = jnp.pad(basis, [(0, 0), (0, 0), (0, 1)], constant_values=1)
         parts = jnp.einsum("pkbt,pktrc->pkbrc", jnp.stack([basis.real, basis.imag], 2), self.blocks)
 
-        def through(state: Array, parts: Array) -> tuple[Array, None]:
-            block = jax.lax.complex(parts[:, 0], parts[:, 1])
+        def through(state: Array, panel: tuple[Array, Array]) -> tuple[Array, None]:
+            block = jax.lax.complex(panel[0][:, 0], panel[0][:, 1])
             passed = sum(block[:, :, i, None] * state[:, None, i] for i in range(inner))
             kept = state * (np.arange(state.shape[1]) >= inner)[:, None]
-            return kept + passed + jnp.pad(block[..., inner:], [(0, 0), (0, 0), (0, 1)]), None
+            after = kept + passed + jnp.pad(block[..., inner:], [(0, 0), (0, 0), (0, 1)])
+            return jnp.where(panel[1], state, after), None
 
         # The last column is a rise in the rate of entry, which acts as a fall in the hazard.
         rows = self.blocks.shape[3]
         first = (
             jnp.pad(self.at_entry, [(0, 0), (0, rows - inner), (0, 1)]).at[:, inner - 1, -1].set(-1)
         )
-        done = jax.lax.scan(through, first.astype(z.dtype), parts)[0][:, inner:]
+        last = jax.lax.scan(through, first.astype(z.dtype), (parts, replaced))[0]
+        done, factor = last[:, inner:], 1 / _determinant(self._instant()[1])
+        if self.old is not None:
+            done = jnp.where(deep, self.old.completed(z, last[0], inner), done)
+            factor *= jnp.where(deep, self.old.cancelling(z, inner), 1)
         by_environment = (self.entering[:, None, None] * done[..., :-1]).sum(axis=0)
         response = jnp.hstack([by_environment, done[..., -1].T]) + self.direct
-        matrix = jnp.diag(jnp.where(self.dynamic, z, 1)) - response
-        return _determinant(matrix) / _determinant(self._instant()[1])
+        return _determinant(jnp.diag(jnp.where(self.dynamic, z, 1)) - response) * factor
 
     def modes(self, count: int) -> Complex[Array, " count"]:
         """The rightmost roots; if all decay too fast to be found, a bound on them comes first."""
-        floor, own = self._floor(), self._instant()[0]
+        floor = self._floor()
+        deeper = floor if self.old is None else jnp.minimum(floor, -self.old.depth)
+
+        def unfinished(carry: tuple[Array, Array]) -> Array:
+            searches, roots = carry
+            return (searches == 0) | ((searches == 1) & is_bound(roots[0]) & (deeper < floor))
+
+        def search(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            deep = carry[0] > 0
+            roots = self._roots(count, jnp.where(deep, deeper, floor), deep, unfinished(carry))
+            return carry[0] + 1, jnp.where(deep & jnp.isnan(roots[0].real), carry[1], roots)
+
+        unknown = jnp.zeros(count, jnp.result_type(floor, 1j))
+        return jax.lax.while_loop(unfinished, search, (jnp.int32(0), unknown))[1]
+
+    def _roots(self, count: int, floor: Array, deep: Array, wanted: Array) -> Array:
+        own, wanted = self._instant()[0], wanted & self.resolved
         asymptote = own.diagonal()
         # An invader's leading mode is real, and it has any number of others just behind that.
         swings = jnp.abs(eigenvalues(own).imag).max() if own.size else 0
@@ -92,25 +123,27 @@ class Linearisation(NamedTuple):
         roots, converged, complete = rightmost_roots(
             # A function with no roots ends the search at once where it would be wasted.
             lambda z: jnp.where(
-                self.resolved, self.determinant(z), (z - 2 * floor) ** asymptote.size
+                wanted, self.determinant(z, deep), (z - 2 * floor) ** asymptote.size
             ),
             self.delay,
             count=count,
-            asymptote=list(jnp.where(self.resolved, asymptote, 2 * floor)),
+            asymptote=list(jnp.where(wanted, asymptote, 2 * floor)),
             floor=floor,
             highest=2 * np.pi * turns / self.delay + 2 * swings,
             noise=1e-12,
         )
-        roots = roots.at[0].set(jnp.where(jnp.isnan(roots[0]), floor, roots[0]))
+        roots = roots.at[0].set(jnp.where(jnp.isnan(roots[0]), bound(floor), roots[0]))
         return jnp.where(converged & (complete | self.invaded) & self.resolved, roots, jnp.nan)
 
     def characteristic(self, z: Complex[Array, ""]) -> Complex[Array, ""]:
-        """`determinant`, except at the bound that `modes` may give, which is no root of it."""
-        floor = self._floor()
-        return jnp.where(jnp.abs(z / floor - 1) < 1e-6, z - floor, self.determinant(z))
+        """`determinant`, in the form that holds at `z`."""
+        deep = z.real < self._floor()
+        return self.determinant(z, deep if self.old is None else deep & (self.old.depth > 0))
 
     def _floor(self) -> Array:
-        return -jnp.minimum(_DEEPEST_SHARE * self.last_hazard_rate, 12 / self.delay)
+        return -jnp.minimum(
+            _DEEPEST_SHARE * self.last_hazard_rate, _DEEPEST_IN_A_DELAY / self.delay
+        )
 
     def _instant(self) -> tuple[Array, Array]:
         """The dynamic variables' immediate effects on each other, and the algebraic matrix."""
@@ -189,9 +222,9 @@ def linearised(life: Life, env: Named, births: Array, absent: Array) -> Linearis
     by_total = jax.jacfwd(response, 1)(x, totals)
     direct, at_entry = jax.jacfwd(lambda x: (response(x, totals), states_at_entry(x)))(x)
     of_each = functools.partial(_panels, _Individual(life, env, by_total), panels)
-    blocks, lengths, hazards, delays, unresolved = jax.vmap(of_each, out_axes=(1, 1, 1, 0, 0))(
-        course
-    )
+    blocks, lengths, hazards, delays, unresolved, old = jax.vmap(
+        of_each, out_axes=(1, 1, 1, 0, 0, 0)
+    )(course)
     open_ended = ~course.crossed[:, -1]
     resolved = (worst(course.status) == Status.OK) & (unresolved.max() < _MOST_UNRESOLVED)
     resolved &= absent | (jnp.abs(R0 - 1) < 0.01)  # or else a search for an equilibrium has failed
@@ -207,11 +240,12 @@ def linearised(life: Life, env: Named, births: Array, absent: Array) -> Linearis
         jnp.where(open_ended & resolved, course.last_hazard_rate, jnp.inf).min(),
         resolved,
         absent & (R0 > 1.01),
+        jax.tree.map(lambda x: x[0], old) if layout.entries == 1 else None,
     )
 
 
-def _panels(individual: _Individual, count: int, course: Course) -> tuple[Array, ...]:
-    """One life's blocks, lengths and hazards, its delay, and how much is left unresolved."""
+def _panels(individual: _Individual, count: int, course: Course) -> tuple[Any, ...]:
+    """One life's blocks, lengths and hazards, its delay, how much is unresolved, and old age."""
     life = individual.life
     stages, starts, lengths, last = _cut(course, count)
     ages = starts[:, None] + lengths[:, None] * np.append(NODES, 1).astype(real())
@@ -230,8 +264,8 @@ def _panels(individual: _Individual, count: int, course: Course) -> tuple[Array,
     jumps = where((last & course.crossed[stages])[:, None, None], jumps, jnp.zeros_like(jumps))
     size = len(life.layout.states) + 1
     hazards = frozen(lengths * (rates[..., size - 1] @ WEIGHTS.astype(real()))).clip(0, 25)
-    jacobians *= lengths[:, None, None, None]
-    blocks = jax.vmap(functools.partial(_block, size))(jacobians, jumps, hazards)
+    scaled = jacobians * lengths[:, None, None, None]
+    blocks = jax.vmap(functools.partial(_block, size))(scaled, jumps, hazards)
 
     deeds = frozen(
         jnp.abs(rates[..., size:]) * (lengths[:, None] * WEIGHTS.astype(real()))[..., None]
@@ -242,7 +276,15 @@ def _panels(individual: _Individual, count: int, course: Course) -> tuple[Array,
     unresolved = jnp.abs(jnp.einsum("pid,ik->pkd", shares, highest)).sum(axis=(0, 1)).max()
     to_come = jnp.cumsum(shares.reshape(-1, len(totals))[::-1], axis=0)[::-1].max(axis=1)
     delay = jnp.where(to_come > 0.02, ages[:, :-1].ravel(), life.model.dt).max()
-    return blocks, lengths, hazards, delay, unresolved
+
+    met = both[..., size - 1]
+    begins = jnp.stack(
+        [starts, jnp.where(lengths > 0, jax.vmap(at_age)(lived, starts * entered)[:, size - 1], 0)]
+    )
+    endless = (stages == stages[-1]) & entered & ~course.crossed[-1]
+    deepest = _DEEPEST_IN_A_DELAY / frozen(delay)
+    old = old_age(jacobians, rates[..., size - 1], met[:, :-1], begins, endless, size, deepest)
+    return blocks, lengths, hazards, delay, unresolved, old
 
 
 def _cut(course: Course, count: int) -> tuple[Array, Array, Array, Array]:

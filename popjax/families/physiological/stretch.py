@@ -15,7 +15,7 @@ from numpy.polynomial import legendre
 
 from popjax.core.implicit import frozen
 from popjax.core.precision import real
-from popjax.families.physiological.legendre import integrals
+from popjax.families.legendre import integrals
 from popjax.families.physiological.life import Life, Named, Tally, combined, named, stacked
 
 NODE_COUNT = 16

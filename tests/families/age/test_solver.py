@@ -230,6 +230,8 @@ def variant(**methods):
         (lambda: variant(mortality=lambda *_: {"adults": 1})(), "no stage 'adults'"),
         (lambda: variant(mortality=lambda s, a, t, x: x["M"])(), "no entry 'M'"),
         (lambda: variant(mortality=lambda s, a, t, x: 1 if t > 2 else 2)(), "jnp.where"),
+        (lambda: variant(mortality=lambda s, a, t, x: a**-0.5)(), "too steep"),
+        (lambda: variant(mortality=lambda s, a, t, x: 1 / (9 - a))(), "entry_survival is 0"),
         (lambda: variant(mortality=lambda *_: None)(), "wrong shape"),
         (lambda: variant(weights=lambda *_: {"N": 1})(), "its own name"),
         (lambda: variant(entry_survival=lambda *_: {"N": 2})(), "is a share"),

@@ -25,6 +25,8 @@ def integrals(roots: np.ndarray) -> np.ndarray:
 
 
 INTEGRALS = integrals(_ROOTS)
+#: Takes values at the nodes to their last two Legendre coefficients.
+HIGHEST = np.linalg.inv(legendre.legvander(_ROOTS, NODE_COUNT - 1))[-2:]
 
 
 def polynomials(u: np.ndarray) -> np.ndarray:
