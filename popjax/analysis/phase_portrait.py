@@ -78,7 +78,7 @@ def phase_portrait(
     size = box[:, 1] - box[:, 0]
     axes = [np.linspace(low, high, num) for low, high in box]
     rates = batch(_rates, _grid(*axes))
-    points, jacobians = _fixed_points(batch, _grid(*np.linspace(*box.T, 24).T), size)
+    points, jacobians = _fixed_points(batch, _grid(*np.linspace(box[:, 0], box[:, 1], 24).T), size)
     inside = (np.abs(points - box.mean(axis=1)) <= 0.5001 * size).all(axis=1)
     points, values = points[inside], np.sort_complex(np.linalg.eigvals(jacobians[inside]))[:, ::-1]
 

@@ -62,7 +62,8 @@ def solve_by_lu(matrix: Array, right: Array) -> tuple[Array, Array]:
 
 def qr(matrix: Array) -> tuple[Array, Array]:
     """`jnp.linalg.qr` of a matrix with at least as many rows as columns."""
-    return tuple(jnp.linalg.qr(matrix)) if is_tracing_for_tiles() else _qr(matrix)
+    q, r = jnp.linalg.qr(matrix) if is_tracing_for_tiles() else _qr(matrix)
+    return q, r
 
 
 @jax.custom_jvp
