@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
+from matplotlib.transforms import ScaledTranslation
 
 from popjax.plotting.dispatch import Picture
 from popjax.plotting.results import chosen, observables
@@ -141,18 +142,19 @@ def boundaries(result: xr.Dataset, ax: Any = None) -> Any:
     if handles and not any(collection.colorbar for collection in axis.collections):
         axis.legend(handles=handles, loc="lower left", bbox_to_anchor=(1, 0))
     elif handles:
-        corner = _emptiest_corner(axis, result[x].values, result[y].values)
-        axis.legend(handles=handles, loc=corner, frameon=True, fontsize="small")
+        # The colour bar has the side, and any corner might hide a curve.
+        under = ScaledTranslation(0, -0.5, axis.figure.dpi_scale_trans)
+        axis.legend(
+            handles=handles,
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            bbox_transform=axis.transAxes + under,
+            ncols=min(len(handles), 4),
+            fontsize="small",
+        )
     else:
         axis.text(0.5, 0.5, "no bifurcation", ha="center", transform=axis.transAxes)
     return axis
-
-
-def _emptiest_corner(axis: Any, x: np.ndarray, y: np.ndarray) -> str:
-    """Matplotlib's own choice examines every cell of a map, which takes minutes."""
-    shares = (axis.transScale + axis.transLimits).transform(np.column_stack([x, y]))
-    corners = {"upper left": (0, 1), "lower left": (0, 0), "lower right": (1, 0)}
-    return min(corners, key=lambda c: (np.abs(shares - corners[c]) < 0.35).all(axis=1).sum())
 
 
 PICTURES = [
