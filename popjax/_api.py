@@ -27,7 +27,7 @@ from popjax.families.map import Map
 from popjax.families.physiological.model import Physiological
 from popjax.families.pulsed.family import Pulsed
 from popjax.families.stochastic.noisy import Noisy
-from popjax.fitting.census import Census, example_census, read_census
+from popjax.census import Census, example_census, read_census
 from popjax.fitting.compare import compare_fits
 from popjax.fitting.driver import fit
 from popjax.fitting.migration import migration_balance

@@ -13,7 +13,7 @@ from popjax.analysis.ranges import as_ranges
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.fields import as_arrays
-from popjax.core.linear import solve
+from popjax.numerics.linear import solve
 from popjax.core.loop import scan
 from popjax.core.model import Model
 from popjax.core.precision import precision, resolve_dtype

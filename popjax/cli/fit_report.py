@@ -17,7 +17,7 @@ from popjax.cli.fit_arguments import in_flags
 from popjax.core.errors import PopjaxError, PopjaxWarning, check_choice, check_level, warn
 from popjax.core.model import Model
 from popjax.core.stepping import as_duration
-from popjax.fitting.census import read_census
+from popjax.census import read_census
 from popjax.fitting.driver import fit
 from popjax.fitting.regimes import describe_regimes
 from popjax.fitting.result import INTERVAL_METHODS, Fit

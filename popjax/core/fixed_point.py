@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from popjax.core.errors import PopjaxError
-from popjax.core.lapack import determinant_by_lu
-from popjax.core.linear import eigenvalues
+from popjax.numerics.lapack import determinant_by_lu
+from popjax.numerics.linear import eigenvalues
 from popjax.core.model import Model, State
 from popjax.core.precision import real
 from popjax.core.status import Status, first_failure, status_if

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.core.captured import captured_values
+from popjax.compiler.captured import captured_values
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import Component, as_arrays, option
 from popjax.core.labels import Labels, flag_attrs

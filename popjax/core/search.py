@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from popjax.core.implicit import frozen
-from popjax.core.linear import LARGEST_WRITTEN_OUT, solve
+from popjax.numerics.implicit import frozen
+from popjax.numerics.linear import LARGEST_WRITTEN_OUT, solve
 from popjax.core.precision import real
-from popjax.core.scalars import while_in_scalars
+from popjax.compiler.scalars import while_in_scalars
 from popjax.core.status import Status
 from popjax.core.steady import Steady, Unknowns
 

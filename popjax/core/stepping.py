@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from popjax.core.captured import tracing_key
+from popjax.compiler.captured import tracing_key
 from popjax.core.errors import PopjaxError, check_choice, unknown_name
 from popjax.core.fields import as_arrays
 from popjax.core.loop import loop

@@ -23,7 +23,7 @@ from popjax.core.precision import precision
 from popjax.engine.devices import Hardware, hardware, local_devices, worker_devices
 from popjax.engine.grid import Grid
 from popjax.engine.job import Job
-from popjax.engine.kernel import compile_for, shared_arguments
+from popjax.compiler.kernel import compile_for, shared_arguments
 from popjax.engine.runner import (
     Receiver,
     Tuning,

@@ -17,7 +17,7 @@ from popjax.core.paths import set_parameters
 from popjax.core.precision import precision, resolve_dtype
 from popjax.engine.dataset import labelled, provenance, variable_dims, xarray_warming_up
 from popjax.engine.grid import Grid, make_grid
-from popjax.engine.kernel import Kernel, kernel_for
+from popjax.compiler.kernel import Kernel, kernel_for
 from popjax.engine.memory import check_fits
 from popjax.engine.runner import LocalRunner, Runner, Tuning
 from popjax.engine.tiles import gather

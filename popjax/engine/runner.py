@@ -14,8 +14,8 @@ import numpy as np
 from popjax.core.errors import PopjaxError, warn, whole_number
 from popjax.core.precision import precision
 from popjax.engine.devices import Hardware, hardware, local_devices, worker_devices
-from popjax.engine.footprint import cells_per_tile
-from popjax.engine.kernel import Kernel, as_argument, shared_arguments
+from popjax.compiler.footprint import cells_per_tile
+from popjax.compiler.kernel import Kernel, as_argument, shared_arguments
 
 #: Gives a kernel's per-cell arguments for an array of flat indices.
 Arguments = Callable[[np.ndarray], Sequence[np.ndarray]]

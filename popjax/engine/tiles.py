@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from popjax.core.precision import resolve_dtype
-from popjax.engine.kernel import kernel_for
+from popjax.compiler.kernel import kernel_for
 from popjax.engine.runner import LocalRunner, Runner, Tuning
 
 with warnings.catch_warnings():

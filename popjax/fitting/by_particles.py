@@ -12,7 +12,7 @@ from popjax.core.model import Model
 from popjax.core.paths import parameter_info, parameters
 from popjax.core.precision import precision
 from popjax.fitting.appraisal import listed
-from popjax.fitting.census import Observations
+from popjax.census import Observations
 from popjax.fitting.estimate import Estimate, Row
 from popjax.fitting.search import one_step_estimates
 from popjax.fitting.settings import Settings

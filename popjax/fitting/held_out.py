@@ -9,7 +9,7 @@ import xarray as xr
 from popjax.core.errors import PopjaxError, check_choice, warn
 from popjax.engine.tiles import progress_bar
 from popjax.fitting.appraisal import listed
-from popjax.fitting.census import Observations
+from popjax.census import Observations
 from popjax.fitting.problem import Problem
 from popjax.fitting.residuals import r_squared, residuals
 from popjax.fitting.runs import make_runs, opening

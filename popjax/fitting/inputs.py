@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from popjax.fitting.census import Census, read_census
+from popjax.census import Census, read_census
 
 
 def as_census(census: Any) -> Census:

@@ -13,10 +13,10 @@ from popjax.core.errors import PopjaxError
 from popjax.core.model import Model
 from popjax.core.paths import with_fields
 from popjax.core.precision import precision
-from popjax.engine.kernel import Kernel, kernel_for, shared_arguments
+from popjax.compiler.kernel import Kernel, kernel_for, shared_arguments
 from popjax.engine.runner import LocalRunner, Tuning
 from popjax.engine.tiles import gather, map_cells
-from popjax.fitting.census import Observations
+from popjax.census import Observations
 from popjax.fitting.handles import Handles, find_handles
 from popjax.fitting.likelihood import Evaluation, Likelihood, evaluate, predicted_counts, to_scale
 from popjax.fitting.prediction import Plan, is_whole, make_plan

@@ -19,7 +19,7 @@ from popjax.core.stepping import as_duration
 from popjax.engine.dataset import provenance
 from popjax.engine.designs import Points
 from popjax.fitting import draws, held_out
-from popjax.fitting.census import Observations
+from popjax.census import Observations
 from popjax.fitting.density import LogDensity
 from popjax.fitting.estimate import Estimate
 from popjax.fitting.forecast import forecast

@@ -12,7 +12,7 @@ import numpy as np
 
 from popjax.core.errors import PopjaxError
 from popjax.core.model import Model
-from popjax.fitting.census import Observations, Replicate
+from popjax.census import Observations, Replicate
 from popjax.fitting.handles import Handles
 from popjax.fitting.settings import Settings
 

@@ -11,7 +11,7 @@ from popjax.core.errors import PopjaxError
 from popjax.core.model import Model
 from popjax.core.status import Status
 from popjax.engine.tiles import progress_bar
-from popjax.fitting.census import Observations
+from popjax.census import Observations
 from popjax.fitting.problem import Problem, make_problem
 from popjax.fitting.scoring import Minima
 from popjax.fitting.settings import Settings

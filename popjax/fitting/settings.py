@@ -8,7 +8,7 @@ from typing import Any
 
 from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.model import Model
-from popjax.fitting.census import Observations
+from popjax.census import Observations
 
 ONE_STEP_METHODS = ("one-step", "least-squares")
 METHODS = (*ONE_STEP_METHODS, "trajectory", "multiple-shooting", "particle")

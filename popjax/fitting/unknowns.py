@@ -11,7 +11,7 @@ from popjax.core.fields import ParamInfo
 from popjax.core.model import Model
 from popjax.core.paths import _find, check_scalar_paths, get_parameter, parameter_info, parameters
 from popjax.core.precision import precision
-from popjax.fitting.census import Observations
+from popjax.census import Observations
 from popjax.fitting.handles import Handles
 from popjax.fitting.runs import Runs, opening
 from popjax.fitting.settings import Settings

@@ -5,7 +5,7 @@ from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import option
-from popjax.core.implicit import frozen
+from popjax.numerics.implicit import frozen
 from popjax.core.labels import Labels, flag_attrs
 from popjax.core.measure import Results, Settled, TrajectoryMeasure
 from popjax.core.model import Model, State

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import option
 from popjax.core.fixed_point import steady_problem
-from popjax.core.implicit import frozen, implicit_complex_root, implicit_root
+from popjax.numerics.implicit import frozen, implicit_complex_root, implicit_root
 from popjax.core.labels import Labels
 from popjax.core.measure import Measure, Results
 from popjax.core.model import Model

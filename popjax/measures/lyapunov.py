@@ -9,7 +9,7 @@ from jaxtyping import Array
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import option
 from popjax.core.labels import Labels
-from popjax.core.lapack import qr
+from popjax.numerics.lapack import qr
 from popjax.core.loop import loop
 from popjax.core.measure import Results, Settled, TrajectoryMeasure
 from popjax.core.model import Model, State

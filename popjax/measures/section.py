@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from popjax.core.implicit import frozen
+from popjax.numerics.implicit import frozen
 from popjax.core.loop import loop
 from popjax.core.measure import Results
 from popjax.core.model import Model, State

@@ -12,17 +12,17 @@ import xarray as xr
 import popjax as pj
 from popjax.core.precision import _say_default_is_float32
 from popjax.engine import devices, runner
-from popjax.engine.footprint import Footprint, cells_per_tile, inner_jaxprs
+from popjax.compiler.footprint import Footprint, cells_per_tile, inner_jaxprs
 from popjax.engine.job import make_job
-from popjax.engine.kernel import Kernel
-from popjax.engine.unroll import with_unrolled_loops
+from popjax.compiler.kernel import Kernel
+from popjax.compiler.xla.unroll import with_unrolled_loops
 
 # Stable equilibria, so that rounding differences between compilations do not grow.
 ARGUMENTS = pj.models.Ricker(), {"r": np.linspace(2, 7, 50)}, pj.Orbit(100, 2)
 
 FOUR_DEVICES = """
 import jax, numpy as np, popjax as pj
-from popjax.engine.kernel import Kernel
+from popjax.compiler.kernel import Kernel
 used, compiled = set(), Kernel.compiled
 def spy(*key):
     def call(*arguments):

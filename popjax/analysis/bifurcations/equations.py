@@ -18,7 +18,7 @@ from popjax.core.precision import precision
 from popjax.core.search import find_nearest, find_positive, search
 from popjax.core.status import Status
 from popjax.core.steady import Steady, is_bound
-from popjax.engine.kernel import kernel_for, shared_arguments
+from popjax.compiler.kernel import kernel_for, shared_arguments
 
 FLOAT64 = np.dtype(np.float64)
 Shared = tuple[Model, tuple[str, ...]]

@@ -16,9 +16,9 @@ from popjax.analysis.bifurcations.critical import Frame, critical_at, crossing, 
 from popjax.analysis.bifurcations.equations import problem_at, with_jacobian
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays, option
-from popjax.core.implicit import frozen, implicit_root
+from popjax.numerics.implicit import frozen, implicit_root
 from popjax.core.labels import Labels
-from popjax.core.linear import solve
+from popjax.numerics.linear import solve
 from popjax.core.measure import Measure, Results
 from popjax.core.model import Model
 from popjax.core.paths import parameter_info, parameters, set_parameters

@@ -65,7 +65,7 @@ def _run(
     import popjax
     from popjax.cli.output import OutputFolder
     from popjax.cli.study import read_study
-    from popjax.engine.compilation_cache import use_compilation_cache
+    from popjax.compiler.compilation_cache import use_compilation_cache
     from popjax.engine.store.identity import DifferentResultError
 
     if cache:

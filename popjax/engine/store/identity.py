@@ -12,7 +12,7 @@ import numpy as np
 from popjax._version import __version__
 from popjax.core.describe import describe
 from popjax.core.errors import PopjaxError
-from popjax.engine.fingerprint import fingerprint
+from popjax.compiler.fingerprint import fingerprint
 from popjax.engine.job import Job
 
 _MOST_DIFFERENCES_LISTED = 6

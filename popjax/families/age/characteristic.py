@@ -11,7 +11,7 @@ from typing import Any
 
 from jaxtyping import Array
 
-from popjax.core.linear import determinant
+from popjax.numerics.linear import determinant
 from popjax.families.age.life_table import BIRTHS, Span, lifetime
 
 # A linear form in the perturbations: a coefficient for each unknown on which it depends.

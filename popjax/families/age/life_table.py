@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.core.implicit import frozen
+from popjax.numerics.implicit import frozen
 from popjax.core.precision import real
-from popjax.core.roots import reciprocal
+from popjax.numerics.characteristic_roots import reciprocal
 from popjax.families.age.rates import Entry, Stage, Totals, impossible, stages_of
-from popjax.families.legendre import HIGHEST, INTEGRALS, NODES, WEIGHTS, exponential, polynomials
+from popjax.numerics.legendre import HIGHEST, INTEGRALS, NODES, WEIGHTS, exponential, polynomials
 
 if TYPE_CHECKING:
     from popjax.families.age.family import AgeStructured

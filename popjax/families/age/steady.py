@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.core.implicit import frozen
+from popjax.numerics.implicit import frozen
 from popjax.core.precision import real
-from popjax.core.roots import rightmost_roots
+from popjax.numerics.characteristic_roots import rightmost_roots
 from popjax.core.steady import Steady, Unknowns, bound, log_ratio
 from popjax.families.age.characteristic import characteristic_function
 from popjax.families.age.life_table import BIRTHS, Span, life_table, lifetime

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.core.lapack import factorised, solved
+from popjax.numerics.lapack import factorised, solved
 from popjax.core.precision import real
 from popjax.core.status import Status, status_if
 

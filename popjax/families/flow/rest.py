@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from popjax.core.fixed_point import StateSteady
-from popjax.core.lapack import qr
-from popjax.core.linear import solve
+from popjax.numerics.lapack import qr
+from popjax.numerics.linear import solve
 from popjax.core.precision import real
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.steady import Unknowns, varies_in_time

@@ -16,15 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from popjax.core.implicit import frozen
-from popjax.core.lapack import solve_by_lu
-from popjax.core.linear import determinant, eigenvalues, solve
+from popjax.numerics.implicit import frozen
+from popjax.numerics.lapack import solve_by_lu
+from popjax.numerics.linear import determinant, eigenvalues, solve
 from popjax.core.precision import real
-from popjax.core.roots import rightmost_roots
+from popjax.numerics.characteristic_roots import rightmost_roots
 from popjax.core.status import Status
 from popjax.core.steady import bound, is_bound
 from popjax.families import legendre
-from popjax.families.legendre import INTEGRALS, NODES, WEIGHTS, polynomials
+from popjax.numerics.legendre import INTEGRALS, NODES, WEIGHTS, polynomials
 from popjax.families.physiological.cohorts import summed
 from popjax.families.physiological.course import Course, inner_at, lives, worst
 from popjax.families.physiological.life import Life, Named, Tally, named, stacked, where

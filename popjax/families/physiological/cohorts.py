@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from popjax.core.linear import solve
+from popjax.numerics.linear import solve
 from popjax.core.status import Status, first_failure, status_if
 from popjax.families.physiological.life import Life, Named, Tally, combined
 

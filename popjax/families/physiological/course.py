@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from popjax.core.implicit import frozen
+from popjax.numerics.implicit import frozen
 from popjax.core.precision import real
 from popjax.core.status import Status, first_failure, status_if
 from popjax.families.physiological.forward import by_jacobian

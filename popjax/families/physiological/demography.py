@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.core.implicit import frozen, implicit_root
+from popjax.numerics.implicit import frozen, implicit_root
 from popjax.core.labels import Labels
-from popjax.core.linear import solve
+from popjax.numerics.linear import solve
 from popjax.core.precision import real
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.steady import varies_in_time

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.core.implicit import frozen, implicit_root
-from popjax.core.linear import solve
+from popjax.numerics.implicit import frozen, implicit_root
+from popjax.numerics.linear import solve
 from popjax.core.precision import real
 from popjax.families.physiological.cohorts import Batch, totals
 from popjax.families.physiological.life import Life, Named, named, stacked

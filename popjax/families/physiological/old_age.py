@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from popjax.core.implicit import frozen
-from popjax.core.linear import determinant, solve
+from popjax.numerics.implicit import frozen
+from popjax.numerics.linear import determinant, solve
 from popjax.core.precision import real
 from popjax.families.physiological.stretch import tolerance
 

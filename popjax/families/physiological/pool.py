@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError
-from popjax.core.implicit import frozen
+from popjax.numerics.implicit import frozen
 from popjax.core.precision import real
 from popjax.core.status import Status, first_failure, status_if
 from popjax.families.physiological import cohorts as co

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from popjax.core.linear import solve
+from popjax.numerics.linear import solve
 from popjax.families.physiological.life import Life, Tally
 
 _SQUARINGS = 36

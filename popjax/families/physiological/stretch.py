@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from popjax.core.implicit import frozen
+from popjax.numerics.implicit import frozen
 from popjax.core.precision import real
-from popjax.families.legendre import integrals
+from popjax.numerics.legendre import integrals
 from popjax.families.physiological.life import Life, Named, Tally, combined, named, stacked
 
 NODE_COUNT = 16

@@ -18,7 +18,7 @@ from popjax.core.status import Status, first_failure, status_if
 from popjax.core.stepping import explaining, observable_shapes, observe, start
 from popjax.families.stochastic.base import Stochastic, as_key
 from popjax.families.stochastic.draws import normals
-from popjax.fitting.census import Observations
+from popjax.census import Observations
 from popjax.fitting.particle.counting import check_counts, log_density, truth_behind
 
 

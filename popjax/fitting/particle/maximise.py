@@ -18,7 +18,7 @@ from popjax.core.status import Status
 from popjax.engine.tiles import map_cells, progress_bar
 from popjax.families.stochastic.base import Stochastic, as_key, check_seed
 from popjax.families.stochastic.noisy import Noisy
-from popjax.fitting.census import Observations
+from popjax.census import Observations
 from popjax.fitting.particle.bootstrap import Filter, check_start, make_filter
 from popjax.fitting.particle.climb import ASCENT_STEPS, MOST_ROUNDS, ascend, settle
 from popjax.fitting.particle.measure import check_options

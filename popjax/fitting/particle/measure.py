@@ -11,7 +11,7 @@ from popjax.core.measure import Measure, Results
 from popjax.core.model import Model
 from popjax.core.status import with_status
 from popjax.families.stochastic.base import Stochastic
-from popjax.fitting.census import Census, Observations
+from popjax.census import Census, Observations
 from popjax.fitting.inputs import as_census
 from popjax.fitting.particle.bootstrap import check_start, make_filter, matched
 from popjax.fitting.particle.counting import ERRORS

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.core.lapack import solve_by_lu
+from popjax.numerics.lapack import solve_by_lu
 from popjax.core.measure import Results
 from popjax.measures.demography.perron import Perron, Square, leads_to, perron, runner_up
 

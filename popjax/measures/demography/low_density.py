@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError, check_choice
-from popjax.core.lapack import determinant_by_lu, one_at_a_time
-from popjax.core.linear import eigenvalues
+from popjax.numerics.lapack import determinant_by_lu, one_at_a_time
+from popjax.numerics.linear import eigenvalues
 from popjax.core.loop import loop
 from popjax.core.model import Model, State
 from popjax.core.precision import real

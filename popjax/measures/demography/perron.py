@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from popjax.core.lapack import solve_by_lu
-from popjax.core.linear import eigenvalues
+from popjax.numerics.lapack import solve_by_lu
+from popjax.numerics.linear import eigenvalues
 
 Square = Float[Array, "n n"]
 

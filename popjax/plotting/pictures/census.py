@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from popjax.core.errors import PopjaxError
-from popjax.fitting.census import Census, Replicate
+from popjax.census import Census, Replicate
 from popjax.plotting.dispatch import Picture
 from popjax.plotting.results import chosen
 from popjax.plotting.style import COLOURS, literal, panels, returned

@@ -8,7 +8,7 @@ from scipy.optimize import fsolve
 from scipy.special import lambertw
 
 import popjax as pj
-from popjax.core.linear import determinant
+from popjax.numerics.linear import determinant
 from popjax.models import ContinuousELPA, ContinuousLPA
 
 

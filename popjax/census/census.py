@@ -1,0 +1,164 @@
+"""A census: counts over time, in replicates, before any model is named."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from popjax.core.errors import PopjaxError, warn
+from popjax.census.cells import listed
+from popjax.census.matching import Match, Variable, match_columns
+from popjax.census.observations import Observations, Replicate
+
+
+def amount(value: float, unit: str | None) -> str:
+    """A span of time in words, such as "2 weeks"."""
+    return f"{value:g} {unit or 'time unit'}{'' if value == 1 else 's'}"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Census:
+    """What `read_census` returns. Print it to see how the file was read.
+
+    Attributes:
+        source: The name of the file, and of the sheet.
+        replicates: The series. Their `counts` have a column for each of `names`.
+        interval: The time that is one step of a map.
+        unit: "day", "week", "month", "year", "step" and so on, or None if the file does not say.
+    """
+
+    source: str
+    replicates: tuple[Replicate, ...]
+    interval: float
+    unit: str | None
+    _variables: tuple[Variable, ...]
+    _roles: dict[str, tuple[str, ...]]
+    _given: dict[str, tuple[str, ...]]
+    _ignored: tuple[str, ...]
+    _notes: tuple[str, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The columns of numbers, or the stages of a long table."""
+        return tuple(variable.name for variable in self._variables)
+
+    @property
+    def _counted(self) -> list[str]:
+        """The names that look like counts, as against covariates."""
+        readable = [variable for variable in self._variables if not variable.fault]
+        return [v.name for v in readable if not v.extra] or [v.name for v in readable]
+
+    @property
+    def report(self) -> str:
+        """Which column was taken for what, the census interval, and every guess that was made."""
+        unused = [name for name in self.names if name not in self._counted]
+        taken = [f"counts: {listed(self._counted, 20)}"]
+        return self._report(self.replicates, taken, unused, [])
+
+    def __repr__(self) -> str:
+        return self.report
+
+    def to_dataframe(self) -> Any:
+        """The counts as a pandas DataFrame, with a row for each replicate and time."""
+        import pandas as pd
+
+        at = [self.names.index(name) for name in self._counted]
+        lengths = [len(replicate.times) for replicate in self.replicates]
+        keys = {
+            "treatment": np.repeat([r.treatment or "" for r in self.replicates], lengths),
+            "replicate": np.repeat([r.label for r in self.replicates], lengths),
+            "time": np.concatenate([r.times for r in self.replicates]),
+        }
+        if "treatment" not in self._roles:
+            del keys["treatment"]
+        counts = np.concatenate([replicate.counts[:, at] for replicate in self.replicates])
+        return pd.concat([pd.DataFrame(keys), pd.DataFrame(counts, columns=self._counted)], axis=1)
+
+    def match(self, observables: Sequence[str]) -> Observations:
+        """The counts of a model's observables, such as ["L", "P", "A"].
+
+        Observables that have no column are left out. If none has one, or a choice is not clear,
+        the error says what to give `read_census`.
+        """
+        notes: list[str] = []
+        try:
+            match = match_columns(observables, self._variables, self._given, self._same, notes)
+            used = {column for columns in match.values() for column in columns.values()}
+            for variable in self._variables:
+                if variable.fault and variable.name in used:
+                    raise PopjaxError(variable.fault)
+            if not (replicates := tuple(self._matched(match))):
+                raise PopjaxError(f"Every count in {listed(sorted(used))} is missing.")
+        except PopjaxError as error:
+            raise PopjaxError(f"{self.source}: {error}") from None
+        absent = [name for name in observables if name not in match]
+        spare = [name for name in self._counted if name not in used]
+        # A total has no column when its classes have, and that is no sign of a misspelling.
+        if spare and set(absent) - {"N"} and not self._given:
+            warn(
+                f"{self.source} has no column for {', '.join(absent)}, and {listed(spare)} is not "
+                f"used. If they go together, give columns={{{absent[0]!r}: {spare[0]!r}}}."
+            )
+        source = "stage" if "stage" in self._roles else "column"
+        taken = [f"{name}: {_cited(list(found.values()), source)}" for name, found in match.items()]
+        taken += [f"not counted: {', '.join(absent)}"] if absent else []
+        if gaps := sum(int(np.isnan(replicate.counts).sum()) for replicate in replicates):
+            notes.append(f"Missing counts: {gaps}.")
+        report = self._report(replicates, taken, [n for n in self.names if n not in used], notes)
+        columns = {name: ", ".join(found.values()) for name, found in match.items()}
+        return Observations(columns, replicates, self.interval, self.unit, report)
+
+    def _same(self, first: str, second: str) -> bool:
+        a, b = self.names.index(first), self.names.index(second)
+        return not (self._variables[a].fault or self._variables[b].fault) and all(
+            np.array_equal(r.counts[:, a], r.counts[:, b], equal_nan=True) for r in self.replicates
+        )
+
+    def _matched(self, match: Match) -> Iterator[Replicate]:
+        alone = not {"replicate", "treatment"} & self._roles.keys()
+        for replicate in self.replicates:
+            for tag in next(iter(match.values())):
+                counts = replicate.counts[:, [self.names.index(c[tag]) for c in match.values()]]
+                kept = ~np.isnan(counts).all(axis=1)
+                if kept.any():
+                    label = tag if tag and alone else "/".join(filter(None, (replicate.label, tag)))
+                    steps = replicate.steps[kept] - replicate.steps[kept][0]
+                    whole = np.abs(steps - np.round(steps)) < 1e-6
+                    steps = np.where(whole, np.round(steps), steps)
+                    times = replicate.times[kept]
+                    yield Replicate(label, replicate.treatment, times, steps, counts[kept])
+
+    def _report(
+        self, replicates: Sequence[Replicate], taken: list[str], unused: list[str], notes: list[str]
+    ) -> str:
+        times = np.concatenate([replicate.times for replicate in replicates])
+        plural = "s" * (len(replicates) > 1)
+        details = {
+            "time": f", from {times.min():g} to {times.max():g}",
+            "replicate": f" ({listed(replicate.label for replicate in replicates)})",
+            "treatment": f" ({listed(dict.fromkeys(r.treatment for r in replicates))})",
+        }
+        roles = [
+            f"{role}: {_cited(columns, 'column')}{details.get(role, '')}"
+            for role, columns in self._roles.items()
+        ]
+        ignored = [*unused, *self._ignored]
+        lines = [
+            roles[0],
+            f"interval: {amount(self.interval, self.unit)}, which is one step of a map",
+            *roles[1:],
+            *taken,
+            *([f"not used: {listed(ignored, 20)}"] if ignored else []),
+            *self._notes,
+            *notes,
+        ]
+        title = f"{self.source}: {len(times)} censuses of {len(replicates)} replicate{plural}"
+        return "\n  ".join([title, *lines])
+
+
+def _cited(columns: Sequence[str], kind: str) -> str:
+    if len(columns) > 1:
+        return f"{kind}s {listed(columns)}"
+    unnamed = columns[0].startswith("column ") or columns[0] == "row order"
+    return columns[0] if unnamed else f"{kind} {columns[0]!r}"

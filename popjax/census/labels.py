@@ -1,0 +1,191 @@
+"""Finds the columns that tell series apart: replicate, treatment and stage."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from popjax.core.errors import PopjaxError
+from popjax.census import names
+from popjax.census.cells import Column, is_value, listed, text
+from popjax.census.times import Times
+
+ROLES = ("treatment", "replicate", "stage")
+
+
+def codes(*keys: Sequence) -> np.ndarray:
+    """A number from 0 for each distinct combination of `keys`."""
+    seen: dict[tuple, int] = {}
+    return np.array([seen.setdefault(key, len(seen)) for key in zip(*keys, strict=True)], int)
+
+
+def _distinct(*keys: Sequence) -> int:
+    return len(set(zip(*keys, strict=True)))
+
+
+def filled_down(column: Column, notes: list[str]) -> Column:
+    """`column` with each entry repeated below, if it is written only at the head of each block."""
+    heads = [index for index, cell in enumerate(column.cells) if cell != ""]
+    if not heads or heads[0] != 0 or np.diff([*heads, len(column.cells)]).min() < 2:
+        return column
+    notes.append(f"Empty cells in {column.name!r} repeat the entry above them.")
+    above = np.searchsorted(heads, np.arange(len(column.cells)), side="right") - 1
+    return dataclasses.replace(column, cells=[column.cells[heads[block]] for block in above])
+
+
+@dataclasses.dataclass
+class Labels:
+    """The columns in each role, and the label that each gives each row."""
+
+    times: Times
+    notes: list[str]
+    columns: dict[str, list[Column]] = dataclasses.field(
+        default_factory=lambda: {role: [] for role in ROLES}
+    )
+    values: dict[Column, list[str]] = dataclasses.field(default_factory=dict)
+
+    def add(self, role: str, column: Column) -> None:
+        complete = column
+        if "" in column.cells:
+            notes: list[str] = []
+            complete = filled_down(column, notes)
+            # A label written once heads a run of times. Among rows of one time, a gap is a gap.
+            blocks = np.cumsum([cell != "" for cell in column.cells])
+            runs = _distinct(list(blocks), list(self.times.instants)) >= 3 * blocks[-1]
+            if complete is column or not (runs or role == "replicate"):
+                index = column.cells.index("")
+                raise PopjaxError(
+                    column.fault(index, f"leaves its row with no {role}. Fill it in.")
+                )
+            self.notes += notes
+        self.columns[role].append(column)
+        self.values[column] = [text(cell) for cell in complete.cells]
+
+    def repeats(self, *more: Column) -> int:
+        """How many rows repeat the time and labels of another, if `more` are labels too."""
+        keys = [list(self.times.instants), *self.values.values(), *(c.cells for c in more)]
+        return len(keys[0]) - _distinct(*keys)
+
+    def of(self, *roles: str) -> list[str]:
+        """The label of each row in some roles together, or "" if no column has them."""
+        keys = [self.values[column] for role in roles for column in self.columns[role]]
+        return list(map("/".join, zip(*keys, strict=True))) or [""] * len(self.times.values)
+
+    def series(self) -> np.ndarray:
+        keys = [self.values[c] for role in ("treatment", "replicate") for c in self.columns[role]]
+        return codes([0] * len(self.times.values), *keys)
+
+    def fold_case(self) -> None:
+        """Merge labels that differ only in case, unless they were counted at the same times."""
+        for column, labels in list(self.values.items()):
+            spelling: dict[str, str] = {}
+            for label, _ in sorted(Counter(labels).items(), key=lambda item: (-item[1], item[0])):
+                spelling.setdefault(label.casefold(), label)
+            if len(spelling) < len(set(labels)):
+                before = self.repeats()
+                self.values[column] = [spelling[label.casefold()] for label in labels]
+                if self.repeats() > before:
+                    self.values[column] = labels
+
+
+def find_labels(
+    columns: Sequence[Column], times: Times, given: dict[str, list[Column]], notes: list[str]
+) -> Labels:
+    """The label columns among `columns`, besides those that the user named in `given`."""
+    labels = Labels(times, notes)
+    for role, chosen in given.items():
+        for column in chosen:
+            labels.add(role, column)
+    free = sorted((c for c in columns if any(cell != "" for cell in c.cells)), key=lambda c: c.name)
+    guesses = [(c, *found) for c in free if (found := names.label_role(c.heading))]
+    guesses = [guess for guess in guesses if guess[1] not in given]
+    counted = [c for c in free if c.is_numeric and not names.is_extra(c.heading)]
+    staged = sum(names.is_stage(column.heading) for column in counted) > 1
+    for column, role, certain in sorted(guesses, key=lambda g: (not g[2], ROLES.index(g[1]))):
+        if role == "stage":
+            distinct = {text(cell) for cell in column.cells}
+            useful = labels.repeats(column) < labels.repeats() or _are_stages(distinct)
+            useful |= certain and len(distinct) > 1 and not column.is_numeric
+            if useful and not staged and not labels.columns["stage"]:
+                labels.add(role, column)
+        elif certain or _is_label(labels, column, role, counted):
+            labels.add(role, column)
+    _add_unnamed(labels, [c for c in free if c not in labels.values], given, staged)
+    labels.fold_case()
+    return labels
+
+
+def _are_stages(labels: set[str]) -> bool:
+    return all(map(names.is_count, labels)) and any(map(names.is_stage, labels))
+
+
+def _is_label(labels: Labels, column: Column, role: str, counted: list[Column]) -> bool:
+    """Whether a column such as "site" or "id" marks out series, rather than varying along them."""
+    rows, distinct = len(column.cells), len(set(column.cells))
+    if 2 * distinct > rows or counted == [column]:
+        return False
+    if names.is_count(column.heading) and column.is_numeric:
+        return 3 * distinct <= rows and labels.repeats() > 0 and labels.repeats(column) == 0
+    if labels.repeats(column) < labels.repeats():
+        return True
+    if "" in column.cells:
+        return False
+    series = labels.series()
+    pairs = codes(list(series), column.cells)
+    if pairs.max() == series.max():
+        return role == "treatment" and distinct > 1
+    # Experiments that follow one another share no time, and must not be joined up.
+    changes = np.count_nonzero(np.diff(pairs[np.lexsort((labels.times.instants, series))]))
+    return role == "replicate" and changes == pairs.max()
+
+
+def _separating(labels: Labels, columns: Sequence[Column]) -> list[Column]:
+    """The columns of few distinct entries that would leave no time repeated."""
+    few = [column for column in columns if 3 * len(set(column.cells)) <= len(column.cells)]
+    return [column for column in few if labels.repeats(column) == 0]
+
+
+def _add_unnamed(
+    labels: Labels, columns: list[Column], given: dict[str, list[Column]], staged: bool
+) -> None:
+    """Recognise label columns by their entries, where their names say nothing."""
+    texts = [c for c in columns if not c.is_numeric and not names.is_extra(c.heading)]
+    for column in texts:
+        free = not staged and "stage" not in given and not labels.columns["stage"]
+        if free and _are_stages({text(cell) for cell in column.cells}) and labels.repeats():
+            labels.add("stage", column)
+    if "replicate" in given or labels.columns["replicate"]:
+        return
+    tagged = [column for column in texts if column not in labels.values and _are_tags(column)]
+    found = [c for c in _separating(labels, tagged) if _is_label(labels, c, "replicate", [])]
+    if len(found) == 1:
+        labels.add("replicate", found[0])
+
+
+def _are_tags(column: Column) -> bool:
+    entries = {text(cell).casefold() for cell in column.cells}
+    tags = all(names.is_serial(x) or names.is_replicate_tag(names.words(x)) for x in entries)
+    return tags and entries != {"m", "f"}
+
+
+def check_no_repeats(labels: Labels, others: Sequence[Column]) -> None:
+    """Refuse a time that comes twice in one series."""
+    keys = codes(list(labels.times.instants), *labels.values.values())
+    first = np.unique(keys, return_index=True)[1]
+    for index in np.flatnonzero(first[keys] != np.arange(len(keys))).tolist():
+        column, owner = labels.times.column, labels.of(*ROLES)[index]
+        message = column.fault(index, "is a duplicate time: it repeats row ")
+        message += f"{column.rows[first[keys[index]]]}{f' for {owner!r}' if owner else ''}. "
+        helpful = [c.name for c in _separating(labels, others) if not all(map(is_value, c.cells))]
+        helpful = helpful or [c.name for c in _separating(labels, others)]
+        if helpful and labels.repeats() > 2:
+            role, other = ROLES[:2] if labels.columns["replicate"] else ROLES[1::-1]
+            raise PopjaxError(
+                f"{message}The rows differ in {listed(helpful)}: say what that is with "
+                f"{role}={helpful[0]!r}, or with {other}= or stage=."
+            )
+        raise PopjaxError(
+            f"{message}Correct or remove one of them; or, if they belong to different "
+            "populations, name the column that says so with replicate=."
+        )

@@ -1,0 +1,1 @@
+"""Traces the work of one cell, and compiles it for many. Knows no model."""

@@ -1,0 +1,1 @@
+"""The XLA back end: any kernel, on any device."""

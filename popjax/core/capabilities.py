@@ -1,0 +1,211 @@
+"""What a family offers beyond its step. Measures and drivers see a model only through this."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from popjax.core.fields import ParamInfo
+from popjax.core.labels import Labels
+from popjax.core.paths import with_fields
+from popjax.core.status import Status, is_float
+from popjax.core.steady import Steady
+
+if TYPE_CHECKING:
+    from popjax.core.model import Model
+
+State: TypeAlias = PyTree
+#: The least and greatest value of each parameter that a sweep or fit varies, by path.
+Ranges: TypeAlias = Mapping[str, tuple[float, float]]
+
+
+
+@dataclasses.dataclass(frozen=True)
+class TimeAxis:
+    """What the model's time means.
+
+    Attributes:
+        continuous: Whether steps sample a continuous orbit, as against being the dynamics.
+        unit: Such as "day", or "census" if one unit is the interval between censuses.
+        origin: The calendar time at time 0, if the rates depend on the date.
+    """
+
+    continuous: bool = False
+    unit: str | None = None
+    origin: float | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class StateSpace:
+    """What the state holds.
+
+    Attributes:
+        status: Why a state cannot be trusted. It is read after a run, so a failure must persist.
+        dynamic: A bool for each leaf of a state: whether it is a variable, not book-keeping.
+        initial_bounds: The values that an initial observable may take.
+        labels: The dimensions and coordinates of the observables and profiles that are arrays.
+        simulated_profiles: The profiles that `simulate` records unless told which.
+    """
+
+    status: Callable[[State], Array] = lambda state: jnp.int8(Status.OK)
+    dynamic: Callable[[State], PyTree] = lambda state: jax.tree.map(is_float, state)
+    initial_bounds: ParamInfo = dataclasses.field(default_factory=ParamInfo)
+    labels: Callable[[], Labels] = Labels
+    simulated_profiles: Callable[[], tuple[str, ...]] = tuple
+
+
+@dataclasses.dataclass(frozen=True)
+class Discretisation:
+    """How a family fits its grid or its step to a job. Each is called on the host.
+
+    Attributes:
+        for_ranges: The model with a grid that serves those ranges, and the time to be simulated
+            if that is known.
+        for_duration: The model with a `dt` that divides a duration.
+        limit: The map that the model tends to as its pulses narrow.
+    """
+
+    for_ranges: Callable[[Ranges, float | None], "Model"] | None = None
+    for_duration: Callable[[float], "Model"] | None = None
+    limit: Callable[[], "Model"] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class VectorField:
+    """The model is a system of ordinary differential equations.
+
+    Attributes:
+        rates: The rates of change of a state at a time, as real arrays.
+        solve: `solve(state, t, span)` is the state at time `t + span`. Both may be traced.
+        is_whole_step: Whether `step` only solves these equations, with no event of its own.
+    """
+
+    rates: Callable[[State, ArrayLike], State]
+    solve: Callable[[State, ArrayLike, ArrayLike], State]
+    is_whole_step: bool = True
+
+
+@dataclasses.dataclass(frozen=True)
+class LowDensity:
+    """Growth from low density. By default `Demography` linearises the step.
+
+    Attributes:
+        births: The parameters that scale births, which tell them from survival.
+        demography: The family's own results, with their labels, in place of that linearisation.
+    """
+
+    births: tuple[str, ...] = ()
+    demography: Callable[[], tuple[dict[str, Array], Labels]] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Noise:
+    """The model's steps draw random numbers.
+
+    Attributes:
+        step: `step(state, t, key)` is the next state, with all its randomness drawn from `key`.
+        active: Whether anything is drawn. It may be traced, since noise of size zero draws nothing.
+        in_cell: The model with the stream of one cell, whose flat index is two uint32, high first.
+        skeleton: The model without its noise, if there is one.
+    """
+
+    step: Callable[[State, Array, Array], State]
+    active: Callable[[], Array | bool]
+    in_cell: Callable[[Array], "Model"]
+    skeleton: Callable[[], "Model"] | None = None
+
+
+class LinearTheory(NamedTuple):
+    """What the linearisation at low density says of an invasion."""
+
+    speed: Array  # NaN where there is none
+    grows: Array | bool  # whether a rare population does
+    fat: Array  # whether some kernel lacks a moment-generating function
+
+
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """The population lives on a line or a plane.
+
+    Attributes:
+        dimensions: 1 or 2.
+        for_spreading: The model on a grid that follows a front for a given time.
+        linear_theory: The theory of a run of steps, given the first one's number and their count.
+        critical_length: The least patch that holds a population whose rates have a given period,
+            and a status.
+    """
+
+    dimensions: int
+    for_spreading: Callable[[float], "Model"]
+    linear_theory: Callable[[int, int], LinearTheory]
+    critical_length: Callable[[int], tuple[Array, Array]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuning:
+    """Hints for the XLA back end, which change no result.
+
+    Attributes:
+        unroll: How many steps from a state to compile into one pass of the time loop.
+        cells_per_tile: How many cells a CPU core runs together, if the engine's estimate is poor.
+    """
+
+    unroll: Callable[[State], int] = lambda state: 1
+    cells_per_tile: Callable[[], int | None] = lambda: None
+
+
+@dataclasses.dataclass(frozen=True)
+class Capabilities:
+    """What `Model.capabilities` returns. A capability that the model lacks is None.
+
+    Attributes:
+        equilibrium: Gives the family's equilibrium equations. By default an equilibrium is a
+            fixed point of `step`.
+        wraps: The field that holds an inner model, whose parameters then need no prefix.
+    """
+
+    time: TimeAxis = TimeAxis()
+    state: StateSpace = StateSpace()
+    discretisation: Discretisation = Discretisation()
+    low_density: LowDensity = LowDensity()
+    tuning: Tuning = Tuning()
+    equilibrium: Callable[[], Steady] | None = None
+    vector_field: VectorField | None = None
+    noise: Noise | None = None
+    space: Space | None = None
+    wraps: str | None = None
+
+    def forwarded(self, wrapper: "Model", field: str) -> Self:
+        """These capabilities of the model in `wrapper`'s `field`, as the wrapper's own.
+
+        Every capability is kept. One that gives a changed model gives it inside the wrapper.
+        """
+        grid, space, noise = self.discretisation, self.space, self.noise
+        own = {each.name for each in dataclasses.fields(wrapper)} - {field, "initial"}
+
+        def rewrapped(change: Callable[..., "Model"]) -> Callable[..., "Model"]:
+            return lambda *arguments: with_fields(wrapper, **{field: change(*arguments)})
+
+        def for_ranges(ranges: Ranges, horizon: float | None) -> "Model":
+            inner = {
+                path.removeprefix(f"{field}."): span
+                for path, span in ranges.items()
+                if path.partition(".")[0] not in own
+            }
+            return rewrapped(grid.for_ranges)(inner, horizon) if grid.for_ranges else wrapper
+
+        return replace(
+            self,
+            wraps=field,
+            discretisation=Discretisation(
+                for_ranges,
+                grid.for_duration and rewrapped(grid.for_duration),
+                grid.limit and rewrapped(grid.limit),
+            ),
+            space=space and replace(space, for_spreading=rewrapped(space.for_spreading)),
+            noise=noise and replace(noise, in_cell=rewrapped(noise.in_cell)),
+        )

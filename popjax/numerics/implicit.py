@@ -1,0 +1,57 @@
+"""Derivatives of a root by the implicit function theorem, whatever solver found it."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from popjax.numerics.linear import solve
+
+_Tree = TypeVar("_Tree")
+
+
+def frozen(tree: _Tree) -> _Tree:
+    """`tree` without derivatives, to hand to a solver."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def implicit_root(
+    function: Callable[[Any, Array], Array], given: Any, root: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """`root`, with the derivatives of all orders that keep `function(given, root)` at zero.
+
+    `function` must take every traced number from the pytree `given`, and none from a closure.
+    It is evaluated only if a derivative is asked for.
+    """
+    numbers, rest = eqx.partition(given, eqx.is_array)
+
+    def residual(numbers: Any, x: Array) -> Array:
+        return function(eqx.combine(numbers, rest), x)
+
+    @jax.custom_jvp
+    def attached(numbers: Any, x: Array) -> Array:
+        return x
+
+    @attached.defjvp
+    def _(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+        numbers, x = primals[0], attached(*primals)
+        pushed = jax.jvp(lambda numbers: residual(numbers, x), (numbers,), (tangents[0],))[1]
+        inverse = solve(jax.jacfwd(residual, 1)(numbers, x), jnp.eye(x.size, dtype=x.dtype))[0]
+        return x, -(inverse * pushed).sum(axis=1)
+
+    return attached(numbers, jax.lax.stop_gradient(root))
+
+
+def implicit_complex_root(
+    function: Callable[[Any, Array], Array], given: Any, root: Complex[Array, ""]
+) -> Complex[Array, ""]:
+    """`implicit_root` for one complex equation in one complex unknown."""
+
+    def in_parts(given: Any, parts: Array) -> Array:
+        value = function(given, jax.lax.complex(*parts))
+        return jnp.stack([value.real, value.imag])
+
+    return jax.lax.complex(*implicit_root(in_parts, given, jnp.stack([root.real, root.imag])))
