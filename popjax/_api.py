@@ -11,6 +11,7 @@ from popjax.analysis.discretise import to_leslie
 from popjax.analysis.phase_portrait import phase_portrait
 from popjax.analysis.simulate import simulate
 from popjax.analysis.sobol_indices import sobol_indices
+from popjax.census import Census, example_census, read_census
 from popjax.core.errors import PopjaxError, PopjaxWarning
 from popjax.core.fields import param
 from popjax.core.model import Model
@@ -27,7 +28,6 @@ from popjax.families.map import Map
 from popjax.families.physiological.model import Physiological
 from popjax.families.pulsed.family import Pulsed
 from popjax.families.stochastic.noisy import Noisy
-from popjax.census import Census, example_census, read_census
 from popjax.fitting.compare import compare_fits
 from popjax.fitting.driver import fit
 from popjax.fitting.migration import migration_balance

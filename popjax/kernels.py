@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError, unknown_name
 from popjax.core.fields import ParamInfo, as_parameter, option, param
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.families.dispersal.kernel import Extent, Kernel, mixture_log_mgf, normalised
 
 __all__ = [
@@ -29,7 +29,7 @@ __all__ = [
     "StudentT",
 ]
 
-_MOST_DISTANCES_KEPT = 512
+_MAX_DISTANCES_KEPT = 512
 _DIRECTIONS_PER_QUADRANT = 32
 
 
@@ -61,7 +61,7 @@ class Gaussian(Kernel):
         for h, n in zip(spacing, reach, strict=True):
             cell = h / (2 * self.D**0.5)
             half, beyond = normalised(
-                self.density(jnp.arange(n + 1, dtype=real()) * h),
+                self.density(jnp.arange(n + 1, dtype=float_dtype()) * h),
                 jax.scipy.special.erfc((n + 0.5) * cell) * math.sqrt(math.pi) / cell,
             )
             halves.append(half)
@@ -182,11 +182,13 @@ class Empirical(Kernel):
     def _atoms(self) -> tuple[Array, Array]:
         """The distances and their shares; a long list is merged into narrow bins."""
         values, counts = np.unique(self.distances, return_counts=True)
-        if values.size > _MOST_DISTANCES_KEPT:
-            bins = (np.sqrt(values / values[-1]) * (_MOST_DISTANCES_KEPT - 1)).astype(int)
+        if values.size > _MAX_DISTANCES_KEPT:
+            bins = (np.sqrt(values / values[-1]) * (_MAX_DISTANCES_KEPT - 1)).astype(int)
             sums, counts = np.bincount(bins, values * counts), np.bincount(bins, counts)
             values, counts = sums[counts > 0] / counts[counts > 0], counts[counts > 0]
-        return self.scale * jnp.asarray(values, real()), jnp.asarray(counts / counts.sum(), real())
+        return self.scale * jnp.asarray(values, float_dtype()), jnp.asarray(
+            counts / counts.sum(), float_dtype()
+        )
 
     def density(self, distance: Array) -> Array:
         raise PopjaxError("Measured distances have no density. Use weights(spacing, reach).")
@@ -211,7 +213,7 @@ class Empirical(Kernel):
             parts = jnp.stack([1 - (cells - below), cells - below], axis=1)
             # An offset other than 0 shares its weight with its mirror image.
             splits.append((jnp.minimum(index, n + 1), jnp.where(index == 0, parts, parts / 2)))
-        half = jnp.zeros([n + 2 for n in reach], real())
+        half = jnp.zeros([n + 2 for n in reach], float_dtype())
         if len(reach) == 1:
             half = half.at[splits[0][0]].add(share[:, None] * splits[0][1])
         else:
@@ -250,10 +252,10 @@ class ShortRange(Kernel):
 
     def _weights(self, spacing: tuple[Any, ...], reach: tuple[int, ...]) -> tuple[Array, Array]:
         shares = [self.D / h**2 for h in spacing]
-        half = jnp.zeros([n + 1 for n in reach], real())
+        half = jnp.zeros([n + 1 for n in reach], float_dtype())
         for offset, share in zip(np.eye(len(reach), dtype=int), shares, strict=True):
             half = half.at[tuple(offset)].set(share)
-        return half.at[(0,) * len(reach)].set(1 - 2 * sum(shares)), jnp.zeros((), real())
+        return half.at[(0,) * len(reach)].set(1 - 2 * sum(shares)), jnp.zeros((), float_dtype())
 
 
 def __getattr__(name: str) -> Any:

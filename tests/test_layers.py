@@ -7,13 +7,18 @@ import pytest
 
 SOURCE = Path(__file__).parent.parent / "popjax"
 MAY_IMPORT = {
-    "core": set(),
-    "families": {"core"},
-    "measures": {"core"},
-    "engine": {"core", "_version"},
-    "models": {"core", "families", "kernels"},
-    "analysis": {"core", "families", "models", "measures", "engine"},
-    "fitting": {"core", "families", "measures", "engine", "_version"},
+    "core": {"numerics", "compiler"},
+    "numerics": {"core"},
+    "compiler": {"core"},
+    "census": {"core"},
+    "families": {"core", "numerics", "compiler"},
+    "measures": {"core", "numerics", "compiler"},
+    "engine": {"core", "compiler", "_version"},
+    "models": {"core", "numerics", "families", "kernels"},
+    "analysis": {"core", "numerics", "compiler", "families", "models", "measures", "engine"},
+    "fitting": {
+        *("core", "numerics", "compiler", "census", "families", "measures", "engine", "_version")
+    },
     "plotting": {"core", "fitting"},
 }
 

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError
 from popjax.core.labels import flag_attrs
+from popjax.core.model import discretised_for
 from popjax.core.precision import precision, resolve_dtype
 from popjax.core.status import Status, warn_of_failure
 from popjax.engine.dataset import provenance
@@ -21,13 +22,13 @@ from popjax.engine.tiles import map_cells
 from popjax.families.pulsed.family import Pulsed, PulsedState
 
 # Older cohorts are shown together in the last spike.
-_MOST_COHORTS_SHOWN = 100
+_MAX_COHORTS_SHOWN = 100
 
 
 def _years(shared: tuple[Pulsed, int], _: Array) -> tuple[Array, Array, Array]:
     model, years = shared
     first = model.initial_state()
-    cohorts = jnp.pad(first.cohorts, ((0, min(years, _MOST_COHORTS_SHOWN) - 1), (0, 0)))
+    cohorts = jnp.pad(first.cohorts, ((0, min(years, _MAX_COHORTS_SHOWN) - 1), (0, 0)))
 
     def one_year(cohorts: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
         cohorts, phases = model._phases(cohorts, record=True)
@@ -38,7 +39,7 @@ def _years(shared: tuple[Pulsed, int], _: Array) -> tuple[Array, Array, Array]:
     classes = jnp.vstack(
         [jnp.stack(list(model.observe(first).values())), classes.reshape(-1, classes.shape[-1])]
     )
-    status = model._status(PulsedState(last, errors.max()))
+    status = model.capabilities().state.status(PulsedState(last, errors.max()))
     return jnp.concatenate([cohorts[None], censuses]), classes, status
 
 
@@ -67,9 +68,9 @@ def between_censuses(
         raise PopjaxError(f"duration must be a whole number of years, not {duration!r}.")
     years, eps = int(duration), float(checked.eps)
     with precision():
-        checked = checked._covering({}, years)
+        checked = discretised_for(checked, {}, years)
         year, bins = checked._year(), jax.eval_shape(checked.initial_state).cohorts.shape[1]
-    check_fits(16 * years * bins * (_MOST_COHORTS_SHOWN + 6 * len(year.form.start)), "Shorten it.")
+    check_fits(16 * years * bins * (_MAX_COHORTS_SHOWN + 6 * len(year.form.start)), "Shorten it.")
     outputs = map_cells(_years, (checked, years), np.zeros(1), dtype=dtype, tile=1)
     cohorts, classes, status = (output[0] for output in outputs)
     if not status and not np.isfinite(classes).all():

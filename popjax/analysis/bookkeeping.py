@@ -13,6 +13,7 @@ from jaxtyping import Array
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.fields import ParamInfo
+from popjax.core.model import with_step_dividing
 from popjax.core.precision import precision
 from popjax.core.status import Status, first_failure
 from popjax.core.stepping import as_duration, count_steps
@@ -183,7 +184,7 @@ def generations(
     whole_number("num", num, 1)
     duration = as_duration("duration", duration, positive=True)
     ready = checked_model(model, None if isinstance(initial, Cohorts) else initial)
-    books = Bookkeeping(ready._spanning(duration), environment)  # type: ignore[arg-type]
+    books = Bookkeeping(with_step_dividing(ready, duration), environment)  # type: ignore[arg-type]
     if not isinstance(initial, Cohorts):
         founders = _once(_founders, books._model)
         initial = books._living(founders, founders.number)

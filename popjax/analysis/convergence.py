@@ -51,7 +51,7 @@ def convergence(
         those that are not lost in rounding.
     """
     model, resolved = checked_model(model, initial), resolve_dtype(dtype)
-    offered = ["eps"] * hasattr(model, "_limit")
+    offered = ["eps"] * bool(model.capabilities().discretisation.limit)
     offered += ["dt"] * any(field.name == "dt" for field in dataclasses.fields(model))
     if not offered:
         raise PopjaxError(
@@ -100,7 +100,7 @@ def _against_the_map(
     model: Any, sizes: np.ndarray, duration: float, dtype: np.dtype
 ) -> tuple[np.ndarray, np.ndarray]:
     runs = sweep(model, {"eps": sizes}, Orbit(0, duration), dtype=dtype)
-    limit = simulate(model._limit(), duration, model.initial, dtype)
+    limit = simulate(model.capabilities().discretisation.limit(), duration, model.initial, dtype)
     errors = [_error(runs.isel(eps=index), limit) for index in range(len(sizes))]
     return np.array(errors), runs["status"].values
 

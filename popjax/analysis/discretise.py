@@ -8,6 +8,7 @@ import numpy as np
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays
+from popjax.core.model import discretised_for
 from popjax.core.precision import precision
 from popjax.core.status import Status
 from popjax.core.stepping import as_duration
@@ -17,7 +18,7 @@ from popjax.families.age.life_table import life_table
 from popjax.families.age.renewal import table_status
 from popjax.models.matrix import Leslie
 
-_MOST_CLASSES = 100_000
+_MAX_CLASSES = 100_000
 
 
 def to_leslie(model: AgeStructured, step: float = 1.0) -> Leslie:
@@ -29,9 +30,9 @@ def to_leslie(model: AgeStructured, step: float = 1.0) -> Leslie:
     model = checked_model(model)  # type: ignore[assignment]
     if not isinstance(model, AgeStructured):
         raise PopjaxError(f"{type(model).__name__} is not a pj.AgeStructured model. Give one.")
-    step, model = as_duration("step", step, positive=True), model._covering({}, None)
+    step, model = as_duration("step", step, positive=True), discretised_for(model, {}, None)
     classes = math.ceil(model._grid.oldest / step) + 1
-    if classes > _MOST_CLASSES:
+    if classes > _MAX_CLASSES:
         raise PopjaxError(f"step = {step:g} would make {classes} age classes. Give a longer one.")
     per_class = max(math.ceil(step / model.dt), 8)
     edges = np.arange(classes * per_class + 1) / per_class * step

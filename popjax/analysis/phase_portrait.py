@@ -13,15 +13,15 @@ from popjax.analysis.ranges import as_ranges
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.fields import as_arrays
-from popjax.numerics.linear import solve
 from popjax.core.loop import scan
 from popjax.core.model import Model
 from popjax.core.precision import precision, resolve_dtype
 from popjax.core.steady import depends_on
-from popjax.core.stepping import as_duration, has_rates, start
+from popjax.core.stepping import as_duration, has_rates, start, vector_field
 from popjax.engine.dataset import provenance
 from popjax.engine.designs import Points
 from popjax.engine.tiles import map_cells
+from popjax.numerics.linear import solve
 
 _NEWTON_STEPS = 100
 _POINTS_ON_AN_ORBIT = 2000
@@ -116,7 +116,7 @@ def _variables(model: Any) -> tuple[tuple[str, str], np.ndarray]:
             "pj.plot(pj.simulate(...), 'phase')."
         )
     ready = as_arrays(model)
-    if depends_on(lambda t: ready._vector_field(state, t), 0.0):
+    if depends_on(lambda t: vector_field(ready).rates(state, t), 0.0):
         raise PopjaxError(
             f"The rates of {type(model).__name__} change with time, so it has no one vector field. "
             "Draw its orbits with pj.plot(pj.simulate(...), 'phase')."
@@ -143,7 +143,7 @@ def _grid(across: np.ndarray, up: np.ndarray) -> np.ndarray:
 
 def _rates(plane: _Plane, point: Array) -> Array:
     model, names = plane
-    rates = model._vector_field(dict(zip(names, point, strict=True)), 0)
+    rates = vector_field(model).rates(dict(zip(names, point, strict=True)), 0)
     return jnp.stack([rates[name] for name in names])
 
 
@@ -151,7 +151,7 @@ def _orbit(plane: _Plane, point: Array, span: Array) -> Array:
     model, names = plane
 
     def advance(state: dict[str, Array], _: Array) -> tuple[dict[str, Array], Array]:
-        return model._flow(state, 0, span), jnp.stack([state[name] for name in names])
+        return vector_field(model).solve(state, 0, span), jnp.stack([state[name] for name in names])
 
     points = scan(advance, dict(zip(names, point, strict=True)), 0, _POINTS_ON_AN_ORBIT + 1)[1]
     return jnp.where(jnp.isfinite(points), points, jnp.nan)

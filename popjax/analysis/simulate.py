@@ -8,7 +8,7 @@ import xarray as xr
 
 from popjax.core.checks import checked_model
 from popjax.core.measure import Results, Settled
-from popjax.core.model import Model
+from popjax.core.model import Model, with_step_dividing
 from popjax.core.precision import precision
 from popjax.core.status import Status, warn_of_failure
 from popjax.core.stepping import as_duration, count_steps, observable_shapes
@@ -53,8 +53,8 @@ def simulate(
     if every is not None:
         span = as_duration("every", every, positive=True)
     with precision():
-        model = checked_model(model, initial)._spanning(span)
-        if observables is None and (profiles := model._simulated_profiles()):
+        model = with_step_dividing(checked_model(model, initial), span)
+        if observables is None and (profiles := model.capabilities().state.simulated_profiles()):
             observables = (*observable_shapes(model), *profiles)
     measure = Simulation(0, duration, every=every, observables=observables)  # type: ignore[arg-type]
     job = make_job(model, {}, measure, None, dtype)

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from popjax.core.errors import PopjaxError
 from popjax.census import names, schedule
 from popjax.census.cells import (
-    MOST_CELLS,
+    MAX_CELLS,
     Column,
     is_number,
     is_text,
@@ -24,6 +23,7 @@ from popjax.census.labels import Labels
 from popjax.census.layout import Table
 from popjax.census.matching import Variable
 from popjax.census.observations import Replicate
+from popjax.core.errors import PopjaxError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +69,7 @@ def assemble(reading: Reading, source: str, interval: float | None, notes: list[
     series = labels.series()
     times, unit = schedule.on_calendar(labels.times, series, notes)
     step = float(interval or schedule.infer_interval(times, series))
-    if len(times) * len(values) > 10 * MOST_CELLS:
+    if len(times) * len(values) > 10 * MAX_CELLS:
         raise too_large(f"The table has {len(values):,} stages")
     counts = np.full((len(times), len(values)), np.nan)
     for position, (column, found) in enumerate(values.items()):

@@ -7,14 +7,14 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
-from popjax.core.errors import PopjaxError, unknown_name
 from popjax.census import dates, names
+from popjax.core.errors import PopjaxError, unknown_name
 
 #: Text as it was typed, or a number that a workbook or DataFrame already held as one.
 Cell = str | float
 
-MOST_BYTES = 20_000_000
-MOST_CELLS = 2_000_000
+MAX_BYTES = 20_000_000
+MAX_CELLS = 2_000_000
 _MISSING = frozenset(
     ["", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nd", "n.d."]
 ) | {"null", "none", "missing"}
@@ -36,7 +36,7 @@ _COUNTED_TIME = re.compile(r"([^\W\d_]+)?[ _.=]*(-?\d+(?:[.,]\d+)?) ?([^\W\d_]+)
 
 def too_large(what: str) -> PopjaxError:
     return PopjaxError(
-        f"{what}, and a census may have up to {MOST_BYTES // 10**6} MB and {MOST_CELLS:,} cells. "
+        f"{what}, and a census may have up to {MAX_BYTES // 10**6} MB and {MAX_CELLS:,} cells. "
         "Keep only the rows and columns to be fitted."
     )
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from popjax.core.errors import PopjaxError, warn
 from popjax.census.cells import listed
 from popjax.census.matching import Match, Variable, match_columns
 from popjax.census.observations import Observations, Replicate
+from popjax.core.errors import PopjaxError, warn
 
 
 def amount(value: float, unit: str | None) -> str:

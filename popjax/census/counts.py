@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from popjax.core.errors import PopjaxError, warn
 from popjax.census.cells import Cell, Column, is_missing, is_number, number, text
+from popjax.core.errors import PopjaxError, warn
 
 _NAMES = {".": "point", ",": "comma"}
 _OTHER = {".": ",", ",": "."}

@@ -5,8 +5,8 @@ import csv
 import re
 from collections.abc import Iterator
 
+from popjax.census.cells import MAX_CELLS, Cell, Row, Sheet, is_value, tidy, too_large
 from popjax.core.errors import PopjaxError
-from popjax.census.cells import MOST_CELLS, Cell, Row, Sheet, is_value, tidy, too_large
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -108,13 +108,13 @@ def read_text(data: bytes, encoding: str | None, notes: list[str]) -> Sheet:
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", content[:2000])) > 8:
         raise PopjaxError("The file is neither text nor a workbook. Save it as .csv or .xlsx.")
     lines = re.split(r"\r{0,2}\n|\r", content)
-    if len(lines) > MOST_CELLS // 2:
+    if len(lines) > MAX_CELLS // 2:
         raise too_large(f"The file has {len(lines):,} lines")
     try:
         separator = _separator(lines)
         if separator == "\t" and _aligned_with_tabs(lines):
             separator = " "
-        if (len(content.split()) if separator == " " else content.count(separator)) > MOST_CELLS:
+        if (len(content.split()) if separator == " " else content.count(separator)) > MAX_CELLS:
             raise too_large("The file has too many cells")
         return Sheet(list(_rows(lines, separator)), separator)
     except csv.Error as error:

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from popjax.core.errors import PopjaxError
 from popjax.census import names
 from popjax.census.cells import Column, is_value, listed, text
 from popjax.census.times import Times
+from popjax.core.errors import PopjaxError
 
 ROLES = ("treatment", "replicate", "stage")
 

@@ -7,10 +7,9 @@ import re
 import statistics
 from collections import Counter
 
-from popjax.core.errors import PopjaxError
 from popjax.census import names
 from popjax.census.cells import (
-    MOST_CELLS,
+    MAX_CELLS,
     Cell,
     Column,
     Row,
@@ -24,6 +23,7 @@ from popjax.census.cells import (
     text,
     too_large,
 )
+from popjax.core.errors import PopjaxError
 
 _ROWS_SAMPLED = 1000
 _COMMENT = re.compile(r"(#|%|//)(?!N/A|DIV/|REF!|NUM!|VALUE!|NAME\?)")
@@ -54,7 +54,7 @@ def find_table(sheet: Sheet) -> Table:
         what = "no row of numbers" if sheet.rows or sheet.header else "nothing"
         raise PopjaxError(f"There is {what} in it. A census needs times and counts.")
     width = max(len(row.cells) for row in rows)
-    if width * len(rows) > 2 * MOST_CELLS:
+    if width * len(rows) > 2 * MAX_CELLS:
         raise too_large(f"The table has {len(rows):,} rows and {width:,} columns")
     rows = [*(sheet.header or []), *rows]
     numeric = _numeric_positions(rows)

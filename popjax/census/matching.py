@@ -4,9 +4,9 @@ import dataclasses
 import re
 from collections.abc import Callable, Mapping, Sequence
 
-from popjax.core.errors import PopjaxError, unknown_name
 from popjax.census import names
 from popjax.census.cells import listed
+from popjax.core.errors import PopjaxError, unknown_name
 
 #: For each observable, its column under each replicate's label, or under "" if it has just one.
 Match = dict[str, dict[str, str]]

@@ -7,7 +7,7 @@ import numpy as np
 
 from popjax.core.errors import PopjaxError, warn
 
-_MOST_STEPS = 1_000_000
+_MAX_STEPS = 1_000_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ class Observations:
                     "read_census an interval= that divides every gap."
                 )
             warn(f"{stray}. Such censuses are left out: {(~whole).sum()}.")
-        if series.steps[-1] > _MOST_STEPS:
+        if series.steps[-1] > _MAX_STEPS:
             raise PopjaxError(
                 f"Replicate {series.label} spans {series.steps[-1]:.3g} intervals, up to the time "
                 f"{series.times[-1]:g}. Correct that time, or give read_census a longer interval=."

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from popjax.core.errors import PopjaxError
 from popjax.census import names
 from popjax.census.assemble import Reading, assemble
 from popjax.census.cells import (
@@ -33,6 +32,7 @@ from popjax.census.times import (
     read_times,
     time_columns,
 )
+from popjax.core.errors import PopjaxError
 
 Name = str | int
 

@@ -4,8 +4,8 @@ import datetime
 
 import numpy as np
 
-from popjax.core.errors import PopjaxError
 from popjax.census.times import Times
+from popjax.core.errors import PopjaxError
 
 _DAYS = {"year": 365.2425, "month": 365.2425 / 12}
 # Shares of an interval: the error of a time such as 1990.083, and a census made early or late.

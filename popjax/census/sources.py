@@ -11,10 +11,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any, cast
 
-from popjax.core.errors import PopjaxError, check_choice
 from popjax.census.cells import (
-    MOST_BYTES,
-    MOST_CELLS,
+    MAX_BYTES,
+    MAX_CELLS,
     Cell,
     Row,
     Sheet,
@@ -23,8 +22,9 @@ from popjax.census.cells import (
     too_large,
 )
 from popjax.census.delimited import read_text
+from popjax.core.errors import PopjaxError, check_choice
 
-_MOST_UNPACKED_BYTES = 5 * MOST_BYTES
+_MAX_UNPACKED_BYTES = 5 * MAX_BYTES
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
     b"\x1f\x8b": "compressed",
@@ -61,16 +61,16 @@ def load(source: Any, sheet: Any, encoding: str | None, notes: list[str]) -> dic
 def _bytes(source: Any) -> bytes:
     try:
         if isinstance(source, io.IOBase):
-            data = cast(IO[Any], source).read(MOST_BYTES + 1)
+            data = cast(IO[Any], source).read(MAX_BYTES + 1)
         else:
             with open(os.path.expanduser(source), "rb") as file:
-                data = file.read(MOST_BYTES + 1)
+                data = file.read(MAX_BYTES + 1)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise PopjaxError(
             f"Cannot read {str(source)[:200]!r}: {cause}. Give the path of a census file."
         ) from None
-    if len(data) > MOST_BYTES:
+    if len(data) > MAX_BYTES:
         raise too_large("The file is too large")
     return data.encode() if isinstance(data, str) else data
 
@@ -100,7 +100,7 @@ def _frame(source: Any) -> Sheet:
         frame = pd.DataFrame(source)
     except ValueError as error:
         raise PopjaxError(f"The columns do not make a table: {error}.") from None
-    if frame.size > MOST_CELLS:
+    if frame.size > MAX_CELLS:
         raise too_large(f"The table has {frame.size:,} cells")
     index = frame.index
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex) or any(index.names):
@@ -133,8 +133,8 @@ def _workbook(data: bytes, sheet: Any) -> dict[str, Sheet]:
 
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(item.file_size for item in archive.infolist()) > _MOST_UNPACKED_BYTES:
-                raise too_large(f"The workbook unpacks to over {_MOST_UNPACKED_BYTES // 10**6} MB")
+            if sum(item.file_size for item in archive.infolist()) > _MAX_UNPACKED_BYTES:
+                raise too_large(f"The workbook unpacks to over {_MAX_UNPACKED_BYTES // 10**6} MB")
         with warnings.catch_warnings():
             # They concern styles and extensions, which play no part here.
             warnings.filterwarnings("ignore", module="openpyxl")
@@ -174,7 +174,7 @@ def _worksheet(values: Any, formulas: Any) -> Iterator[Row]:
     seen = 0
     for number, pair in enumerate(zip(values.rows, formulas.rows, strict=True), start=1):
         seen += len(pair[0]) or 1
-        if seen > MOST_CELLS:
+        if seen > MAX_CELLS:
             raise too_large(f"The sheet {values.title!r} has too many cells")
         # A formula that was never calculated stays as its text, or it would pass for a gap.
         cells = [

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popjax.core.errors import PopjaxError
 from popjax.census import dates, names
 from popjax.census.cells import (
     Cell,
@@ -21,6 +20,7 @@ from popjax.census.cells import (
     text,
 )
 from popjax.census.counts import Numbers
+from popjax.core.errors import PopjaxError
 
 _COMPACT_DATE = re.compile(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)?")
 _SEASON = re.compile(r"(\d{4})[-/–](\d\d|\d{4})")

@@ -12,12 +12,12 @@ import numpy as np
 import typer
 import xarray as xr
 
+from popjax.census import read_census
 from popjax.cli.building import build_model
 from popjax.cli.fit_arguments import in_flags
 from popjax.core.errors import PopjaxError, PopjaxWarning, check_choice, check_level, warn
 from popjax.core.model import Model
 from popjax.core.stepping import as_duration
-from popjax.census import read_census
 from popjax.fitting.driver import fit
 from popjax.fitting.regimes import describe_regimes
 from popjax.fitting.result import INTERVAL_METHODS, Fit
@@ -58,7 +58,7 @@ def _model(name: str, fields: Mapping[str, Any]) -> Model:
 
 def _regimes(result: Fit, seed: int) -> _Section:
     differ = result._settings.per_treatment or result._held_by_treatment()
-    num = 200 if result._given._continuous else 1000
+    num = 200 if result._given.capabilities().time.continuous else 1000
     data: dict[Any, Any] = {}
     lines = ["Long-run dynamics, under the uncertainty of the estimates"]
     try:

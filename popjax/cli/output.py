@@ -13,10 +13,10 @@ import xarray as xr
 import popjax
 from popjax.cli.figure import save_figure
 from popjax.cli.study import Call, Study
+from popjax.compiler.fingerprint import source_fingerprint
 from popjax.core.describe import describe
 from popjax.core.errors import PopjaxError
 from popjax.engine.designs import Points
-from popjax.compiler.fingerprint import source_fingerprint
 from popjax.engine.store.arrays import write_group
 from popjax.engine.store.folder import WORK, check_is_ours, install, remove, writing
 from popjax.engine.store.identity import DifferentResultError, changes

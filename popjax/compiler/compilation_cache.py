@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-_MOST_BYTES_KEPT = 2**30
+_MAX_BYTES_KEPT = 2**30
 
 
 def _processor() -> str:
@@ -30,7 +30,7 @@ def use_compilation_cache() -> None:
         if not os.access(folder, os.W_OK):
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES_KEPT)
+        jax.config.update("jax_compilation_cache_max_size", _MAX_BYTES_KEPT)
     # By default JAX keeps only what took over a second, which leaves out most maps.
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

@@ -17,15 +17,15 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from popjax.compiler.captured import captured_values
-from popjax.compiler.kernel import Kernel, shared_arguments
+from popjax.compiler.kernel import TracedKernel, shared_arguments
 
 # These parameters of an equation only label it, or say how to differentiate it.
 _INCIDENTAL = {"name", "debug_info", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
-_known: weakref.WeakKeyDictionary[Kernel, tuple[bytes, bool]] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[TracedKernel, tuple[bytes, bool]] = weakref.WeakKeyDictionary()
 
 
-def fingerprint(kernel: Kernel, shared: Any) -> str:
+def fingerprint(kernel: TracedKernel, shared: Any) -> str:
     """The digest of `kernel`'s equations and of the numbers that it takes from `shared`."""
     if kernel not in _known:
         walk = _Walk()

@@ -7,9 +7,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 
 # Measured: a CPU tile runs fastest with about this many numbers carried by its time loop.
 _NUMBERS_PER_CPU_TILE = 2**16
-_MOST_CPU_CELLS = 4096
+_MAX_CPU_CELLS = 4096
 # Larger arrays come fresh from the operating system for each tile, and fault in page by page.
-_LARGEST_REUSED_ARRAY, _FEWEST_CELLS_TO_REUSE = 2**20, 256
+_LARGEST_REUSED_ARRAY, _MIN_CELLS_TO_REUSE = 2**20, 256
 # Not measured: enough numbers to occupy every thread of a large accelerator many times over.
 _NUMBERS_PER_ACCELERATOR_TILE = 2**23
 # A tile may need this many arrays as big as its largest.
@@ -77,8 +77,8 @@ def cells_per_tile(
     """
     width = cell.looped or cell.largest
     if platform == "cpu":
-        reused = max(_LARGEST_REUSED_ARRAY // cell.largest, _FEWEST_CELLS_TO_REUSE)
-        tile = preferred or min(_NUMBERS_PER_CPU_TILE // width, reused, _MOST_CPU_CELLS)
+        reused = max(_LARGEST_REUSED_ARRAY // cell.largest, _MIN_CELLS_TO_REUSE)
+        tile = preferred or min(_NUMBERS_PER_CPU_TILE // width, reused, _MAX_CPU_CELLS)
         tile = min(tile, _LARGEST_TILE_ARRAY // cell.largest)
     else:
         largest = 16 * _LARGEST_TILE_ARRAY if room is None else room // _LIVE_ARRAYS

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
-_MOST_NUMBERS = 16
+_MAX_NUMBERS = 16
 
 ELEMENTWISE = frozenset(
     "abs add add_any and atan2 complex conj convert_element_type cos div eq exp expm1 floor ge gt "  # noqa: SIM905
@@ -61,7 +61,7 @@ def while_in_scalars(
 
 
 def _tiny(shape: Sequence[int]) -> bool:
-    return 0 < math.prod(shape) <= _MOST_NUMBERS
+    return 0 < math.prod(shape) <= _MAX_NUMBERS
 
 
 def _is_apart(value: Any) -> bool:

@@ -23,7 +23,6 @@ State: TypeAlias = PyTree
 Ranges: TypeAlias = Mapping[str, tuple[float, float]]
 
 
-
 @dataclasses.dataclass(frozen=True)
 class TimeAxis:
     """What the model's time means.

@@ -9,7 +9,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-_MOST_NUMBERS_SPELT_OUT = 10_000
+_MAX_NUMBERS_SPELT_OUT = 10_000
 
 
 def describe(node: Any) -> Any:
@@ -27,7 +27,7 @@ def describe(node: Any) -> Any:
         return [describe(item) for item in node]
     if eqx.is_array(node):
         array = np.asarray(node)
-        if array.size > _MOST_NUMBERS_SPELT_OUT:
+        if array.size > _MAX_NUMBERS_SPELT_OUT:
             return {"shape": array.shape, "sha256": hashlib.sha256(array.tobytes()).hexdigest()}
         return describe(array.tolist())
     if isinstance(node, float) and not math.isfinite(node):

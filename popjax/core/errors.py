@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 _PACKAGE = str(Path(__file__).parent.parent)
-_MOST_NAMES_LISTED = 24
+_MAX_NAMES_LISTED = 24
 
 
 class PopjaxError(ValueError):
@@ -37,8 +37,8 @@ def unknown_name(kind: str, name: object, valid: Iterable[str], owner: str = "")
     if nearest:
         message += f" Did you mean {folded[nearest[0]]!r}?"
     if names:
-        more = ", ..." if len(names) > _MOST_NAMES_LISTED else "."
-        message += f" Choose from: {', '.join(names[:_MOST_NAMES_LISTED])}{more}"
+        more = ", ..." if len(names) > _MAX_NAMES_LISTED else "."
+        message += f" Choose from: {', '.join(names[:_MAX_NAMES_LISTED])}{more}"
     return message
 
 

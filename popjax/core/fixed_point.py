@@ -9,22 +9,23 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from popjax.core.errors import PopjaxError
-from popjax.numerics.lapack import determinant_by_lu
-from popjax.numerics.linear import eigenvalues
-from popjax.core.model import Model, State
-from popjax.core.precision import real
+from popjax.core.model import Model, State, is_random
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.steady import Steady, Unknowns, depends_on, differs, log_ratio
 from popjax.core.stepping import observe, start, step
+from popjax.numerics.lapack import determinant_by_lu
+from popjax.numerics.linear import eigenvalues
 
-_MOST_UNKNOWNS = 2048
+_MAX_UNKNOWNS = 2048
 _STEPS_TO_A_GUESS = 24
 _STEPS_CHECKED_FOR_FORCING = 1024
 
 
 def steady_problem(model: Model) -> Steady:
     """The equilibrium problem of a model whose parameters are JAX arrays."""
-    own = model._steady()
+    problem = model.capabilities().equilibrium
+    own = problem and problem()
     return FixedPoint(model) if own is None else own
 
 
@@ -39,20 +40,22 @@ class StateSteady(Steady):
         """The matrix whose eigenvalues decide stability. `balanced` makes them more accurate."""
 
     def _moving(self, state: State) -> list[bool]:
-        return [bool(flag) for flag in jax.tree.leaves(self.model._perturbed(state))]
+        return [
+            bool(flag) for flag in jax.tree.leaves(self.model.capabilities().state.dynamic(state))
+        ]
 
     def unknowns(self, state: State, like: State = None) -> Unknowns:
         """The dynamical variables of `state`, or of a pytree shaped `like` a state, as a vector."""
         flags = self._moving(state if like is None else like)
         leaves = [x for x, flag in zip(jax.tree.leaves(state), flags, strict=True) if flag]
         size = sum(map(jnp.size, leaves))
-        if not 0 < size <= _MOST_UNKNOWNS:
+        if not 0 < size <= _MAX_UNKNOWNS:
             raise PopjaxError(
                 f"The state of {type(self.model).__name__} holds {size} real numbers, but "
-                f"equilibria are found for 1 to {_MOST_UNKNOWNS}. "
+                f"equilibria are found for 1 to {_MAX_UNKNOWNS}. "
                 + ("Use a coarser model." if size else "Write its initial state with floats.")
             )
-        return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves]).astype(real())
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves]).astype(float_dtype())
 
     def state(self, x: Unknowns, rest: State = None) -> State:
         """The state with the dynamical variables `x`, and the book-keeping of `rest` or time 0."""
@@ -80,7 +83,7 @@ class StateSteady(Steady):
 
     def any_sign(self) -> bool | np.ndarray:
         """A variable that is not itself observed may be, say, the logarithm of a density."""
-        if self.model._initial_bounds.low == 0:
+        if self.model.capabilities().state.initial_bounds.low == 0:
             return False
         state = start(self.model)
         observed = self.model.observe(state).values()
@@ -102,7 +105,7 @@ class StateSteady(Steady):
         if not np.any(self.any_sign()):
             return jnp.bool_(True)
         # With no sign to go by, the observables tell whether anything lives here.
-        floor = jnp.finfo(real()).eps ** 0.75
+        floor = jnp.finfo(float_dtype()).eps ** 0.75
         now, first = self.observables(x), self.observables(self.scales())
         alive = [(now[name] > floor * jnp.abs(first[name])).all() for name in now]
         possible = ((x > -floor * self.scales()) | self.may_be_negative()).all()
@@ -193,14 +196,16 @@ class FixedPoint(StateSteady):
 
     def _exponents(self, values: Array) -> Array:
         # At a superstable point a large negative number stands in for minus infinity.
-        growth = jnp.log(jnp.maximum(self._height(values), jnp.finfo(real()).tiny)) / 2
+        growth = jnp.log(jnp.maximum(self._height(values), jnp.finfo(float_dtype()).tiny)) / 2
         angle = jnp.arctan2(jnp.abs(values.imag), values.real)
         span = self.period * self.model.dt
         return jax.lax.complex(growth / span, jnp.where(values.imag < 0, -angle, angle) / span)
 
     def status(self, x: Unknowns) -> Array:
-        forced = status_if(self._forced(x) | self.model._random(), Status.NO_EQUILIBRIUM)
-        return first_failure(self.model._status(step(self.model, self.state(x), 0)), forced)
+        forced = status_if(self._forced(x) | is_random(self.model), Status.NO_EQUILIBRIUM)
+        return first_failure(
+            self.model.capabilities().state.status(step(self.model, self.state(x), 0)), forced
+        )
 
     def _forced(self, x: Unknowns) -> Bool[Array, ""]:
         """Whether the step changes from period to period, with the time, a counter or a key."""

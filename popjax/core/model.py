@@ -4,21 +4,20 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from popjax.core.capabilities import Capabilities, Ranges
+from popjax.core.capabilities import State as State
 from popjax.core.errors import PopjaxError, check_choice
-from popjax.core.fields import Component, ParamInfo, as_parameter
-from popjax.core.labels import Labels
+from popjax.core.fields import Component, as_parameter
 from popjax.core.paths import set_parameters
-from popjax.core.status import Status, is_float
 
-State = Any
+_Model = TypeVar("_Model", bound="Model")
 
 
 def _as_initial(initial: Any) -> dict[str, Any] | None:
@@ -86,7 +85,7 @@ class Model(Component):
 
     def __check_init__(self) -> None:
         for name, value in (self.initial or {}).items():
-            self._initial_bounds.check(f"initial.{name}", value)
+            self.capabilities().state.initial_bounds.check(f"initial.{name}", value)
 
     @abc.abstractmethod
     def initial_state(self) -> State:
@@ -140,66 +139,27 @@ class Model(Component):
         revalidate(model)
         return model
 
-    # What follows is for families and drivers; docs/architecture.md says when to override it.
+    def capabilities(self) -> Capabilities:
+        """What the model offers beyond its step. A family overrides it; a model need not."""
+        return Capabilities()
 
-    #: Whether the steps sample a continuous trajectory, as against being the dynamics themselves.
-    _continuous: ClassVar[bool] = False
-    #: The field of a wrapper whose parameters can also be named without that prefix.
-    _wraps: ClassVar[str | None] = None
-    #: The values that an initial observable may take.
-    _initial_bounds: ClassVar[ParamInfo] = ParamInfo()
 
-    def _status(self, state: State) -> Array:
-        """Why `state` cannot be trusted. Read once, after a run, so a failure must persist."""
-        return jnp.int8(Status.OK)
+def discretised_for(model: _Model, ranges: Ranges, horizon: float | None) -> _Model:
+    """`model` with a grid that serves `ranges`, and a run of length `horizon` if that is known."""
+    choose = model.capabilities().discretisation.for_ranges
+    return cast(_Model, choose(ranges, horizon)) if choose else model
 
-    def _random(self) -> Array | bool:
-        """Whether the steps draw random numbers. May be traced, since zero noise draws none."""
-        return False
 
-    def _perturbed(self, state: State) -> Any:
-        """A bool for each leaf of `state`: whether it is a dynamical variable, not book-keeping."""
-        return jax.tree.map(is_float, state)
+def with_step_dividing(model: _Model, duration: float) -> _Model:
+    """`model` with a `dt` that divides `duration`, if its family is free to choose one."""
+    choose = model.capabilities().discretisation.for_duration
+    return cast(_Model, choose(duration)) if choose else model
 
-    def _steady(self) -> Any:
-        """The family's own equilibrium problem, or None for a fixed point of `step`."""
-        return None
 
-    def _demography(self) -> Any:
-        """The family's own low-density demography, or None to linearise `step`."""
-        return None
-
-    def _simulated_profiles(self) -> tuple[str, ...]:
-        """The profiles that `simulate` records, besides the observables, unless told which."""
-        return ()
-
-    def _labels(self) -> Labels:
-        """Dimensions and coordinates of the observables and profiles that are arrays."""
-        return Labels()
-
-    def _covering(self, ranges: Mapping[str, tuple[float, float]], horizon: float | None) -> Self:
-        """This model, with a discretisation that serves a whole sweep or fit.
-
-        Called on the host before tracing, with the least and greatest value of each path that
-        will vary, and the model time that will be simulated if that is known.
-        """
-        return self
-
-    def _spanning(self, duration: float) -> Self:
-        """This model, with a `dt` that divides `duration` if the family is free to choose one."""
-        return self
-
-    def _in_cell(self, cell: Array) -> Self:
-        """This model in one cell of a sweep; `cell` is the flat index as two uint32, high first."""
-        return self
-
-    def _unroll(self, state: State) -> int:
-        """How many steps to compile into one pass of the time loop."""
-        return 1
-
-    def _cells_per_tile(self) -> int | None:
-        """How many cells one CPU core should run together, if the engine's estimate is poor."""
-        return None
+def is_random(model: Model) -> Array | bool:
+    """Whether the steps draw random numbers. It may be traced."""
+    noise = model.capabilities().noise
+    return noise.active() if noise else False
 
 
 def revalidate(node: Any) -> None:

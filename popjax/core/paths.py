@@ -55,7 +55,7 @@ def _initial_table(model: Any) -> dict[str, _Place]:
     given = dict(model.initial or {})
     values = model.observe(model.initial_state()) | given
     return {
-        _INITIAL + name: _Place(("initial", name), value, model._initial_bounds)
+        _INITIAL + name: _Place(("initial", name), value, model.capabilities().state.initial_bounds)
         for name, value in values.items()
     }
 
@@ -66,7 +66,7 @@ def _find(model: Any, path: str) -> _Place:
     table = _initial_table(model) if path.startswith(_INITIAL) else _table(model)
     prefix = ""
     wrapper = model
-    while inner := getattr(wrapper, "_wraps", None):
+    while inner := wrapper.capabilities().wraps:
         prefix, wrapper = f"{prefix}{inner}.", getattr(wrapper, inner)
         table = {
             k.removeprefix(prefix): v for k, v in table.items() if k.startswith(prefix)

@@ -54,6 +54,6 @@ def precision(dtype: Any = "float64") -> Iterator[None]:
         yield
 
 
-def real() -> np.dtype:
+def float_dtype() -> np.dtype:
     """The floating-point type in force."""
     return jnp.result_type(float)

@@ -12,19 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from popjax.numerics.implicit import frozen
-from popjax.numerics.linear import LARGEST_WRITTEN_OUT, solve
-from popjax.core.precision import real
 from popjax.compiler.scalars import while_in_scalars
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status
 from popjax.core.steady import Steady, Unknowns
+from popjax.numerics.implicit import stop_gradient
+from popjax.numerics.linear import LARGEST_WRITTEN_OUT, solve
 
-_MOST_STEPS = 40
+_MAX_STEPS = 40
 _LONGEST_STEP = 4.0
 _SHORTEST_STEP = 1e-3
 # A Newton step this long, several times over, points to a root at zero or infinity.
 _ENDLESS_STEP = 1e4
-_MOST_ENDLESS_STEPS = 3
+_MAX_ENDLESS_STEPS = 3
 # Multiples of a threshold from which to look for the equilibrium that lies beyond it.
 _BEYOND_THRESHOLD = (3.0, 1e2, 1e4)
 
@@ -59,7 +59,7 @@ class _Iterate(NamedTuple):
 
 def find_positive(problem: Steady) -> Found:
     """The positive equilibrium; of several, the first found that is no threshold between others."""
-    problem = frozen(problem)
+    problem = stop_gradient(problem)
     guesses = problem.guesses()
     any_sign = np.broadcast_to(problem.any_sign(), guesses.shape[1:])
     logged = ~any_sign | (guesses > 0)
@@ -72,7 +72,7 @@ def find_positive(problem: Steady) -> Found:
 
 def find_nearest(problem: Steady, guess: Unknowns | None = None) -> Found:
     """The root, of any sign, that Newton's method reaches from `guess` or the problem's start."""
-    problem = frozen(problem)
+    problem = stop_gradient(problem)
     guesses = (problem.start() if guess is None else guess)[None]
     return search(problem, guesses, jnp.zeros(guesses.shape, bool), choosy=False)
 
@@ -89,10 +89,10 @@ def search(
     Unless `choosy`, the problem is not asked whether it accepts a root, and an unknown that is
     logged and guessed to be zero is held there: the search fails unless zero solves its equation.
     """
-    guesses, scales = guesses.astype(real()), problem.scales()
+    guesses, scales = guesses.astype(float_dtype()), problem.scales()
     count, n = guesses.shape
     probe = _probe_length()
-    beyond = jnp.asarray(_BEYOND_THRESHOLD, real())
+    beyond = jnp.asarray(_BEYOND_THRESHOLD, float_dtype())
 
     def unfinished(at: _Progress) -> Array:
         extra = jnp.where(at.rank == _THRESHOLD, len(beyond) * choosy, 0)
@@ -106,7 +106,7 @@ def search(
         # A root counts only if Newton's method returns to it from beside it. That rules out a
         # line of roots, and a residual that is zero only by rounding.
         size = _size(at.candidate, logs, scales)
-        beside = at.candidate + probe * size * np.linspace(1, 0.5, n, dtype=real())
+        beside = at.candidate + probe * size * np.linspace(1, 0.5, n, dtype=float_dtype())
         guess = jnp.where(at.probing, beside, guess)
         held = None if choosy else logs & (guess == 0)
         end = _newton(problem, guess, logs, held, scales, unfinished(at))
@@ -138,7 +138,7 @@ def search(
 
 
 def _probe_length() -> float:
-    return float(jnp.finfo(real()).eps) ** 0.4
+    return float(jnp.finfo(float_dtype()).eps) ** 0.4
 
 
 def _size(x: Unknowns, logged: Array, scales: Unknowns) -> Unknowns:
@@ -164,7 +164,7 @@ def _newton(
 
     def unfinished(at: _Iterate) -> Array:
         stalled = (at.radius < _SHORTEST_STEP) & ~(at.length < _SHORTEST_STEP)
-        hopeless = stalled | (at.endless > _MOST_ENDLESS_STEPS) | (at.taken >= _MOST_STEPS)
+        hopeless = stalled | (at.endless > _MAX_ENDLESS_STEPS) | (at.taken >= _MAX_STEPS)
         return wanted & ~hopeless & ~(at.length < _probe_length() / 4)
 
     def advance(at: _Iterate) -> _Iterate:
@@ -172,7 +172,7 @@ def _newton(
         jacobian, residual = jax.jacfwd(twice, has_aux=True)(at.x)
         jacobian *= size
         if held is not None:
-            jacobian = jnp.where(held[:, None], -np.eye(n, dtype=real()), jacobian)
+            jacobian = jnp.where(held[:, None], -np.eye(n, dtype=float_dtype()), jacobian)
         solution, sign = solve(jacobian, -residual[:, None])
         newton = solution[:, 0]
         length = jnp.abs(newton).max()
@@ -196,7 +196,7 @@ def _newton(
             at.endless + (length > _ENDLESS_STEP),
         )
 
-    zero, longest = jnp.int32(0), jnp.asarray(_LONGEST_STEP, real())
+    zero, longest = jnp.int32(0), jnp.asarray(_LONGEST_STEP, float_dtype())
     first = _Iterate(guess, jnp.zeros_like(guess), longest, longest, longest, zero, zero)
     loop = while_in_scalars if n <= LARGEST_WRITTEN_OUT else jax.lax.while_loop
     return loop(unfinished, advance, first)

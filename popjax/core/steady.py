@@ -1,4 +1,4 @@
-"""The equilibrium problem that `Model._steady` returns.
+"""The equilibrium problem that a family offers.
 
 `Equilibrium`, `continuation`, `boundary` and `Bifurcation` see a model only through this. A family
 states its equations; searching, scaling, following branches and implicit gradients are done for it.
@@ -18,7 +18,7 @@ from popjax.core.status import Status
 
 Unknowns = Float[Array, " n"]
 
-_MOST_SPECIES_LEFT_OUT_IN_TURN = 8
+_MAX_SPECIES_LEFT_OUT_IN_TURN = 8
 
 
 class Steady(eqx.Module):
@@ -103,7 +103,7 @@ class Steady(eqx.Module):
         `continuation` starts from them if its whole range has no positive equilibrium.
         """
         start = self.start()
-        alone = np.eye(start.size)[:_MOST_SPECIES_LEFT_OUT_IN_TURN]
+        alone = np.eye(start.size)[:_MAX_SPECIES_LEFT_OUT_IN_TURN]
         return start * np.unique(np.vstack([1 - alone, alone, 0 * alone]), axis=0)[::-1]
 
     def scales(self) -> Unknowns:

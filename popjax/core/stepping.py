@@ -12,16 +12,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from popjax.compiler.captured import tracing_key
+from popjax.core.capabilities import VectorField
 from popjax.core.errors import PopjaxError, check_choice, unknown_name
 from popjax.core.fields import as_arrays
 from popjax.core.loop import loop
 from popjax.core.model import Model, State
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import first_failure, is_float, overflow_status
 
 # Drivers ask for these shapes several times, and tracing a structured model takes a second.
 _shapes: dict[Hashable, dict[str, tuple[int, ...]]] = {}
-_MOST_SHAPES_KEPT = 64
+_MAX_SHAPES_KEPT = 64
 
 
 def as_duration(name: str, value: Any, *, positive: bool = False) -> float:
@@ -39,14 +40,15 @@ def count_steps(model: Model, span: float, name: str = "duration", *, exact: boo
     steps = round(ratio)
     if not math.isclose(ratio, steps, rel_tol=1e-12, abs_tol=1e-9):
         steps = math.ceil(ratio)
-        if exact or not model._continuous:
+        if exact or not model.capabilities().time.continuous:
             raise PopjaxError(
                 f"{name} = {span:g} is not a whole number of steps of {type(model).__name__}, "
                 f"whose step is {model.dt:g}. Use {steps * model.dt:g}, for example."
             )
     if steps >= jnp.iinfo(jnp.result_type(int)).max // 2:
         raise PopjaxError(
-            f"{name} = {span:g} is {steps:.3g} steps, too many to count in {real()}. Shorten it."
+            f"{name} = {span:g} is {steps:.3g} steps, too many to count in {float_dtype()}. "
+            "Shorten it."
         )
     return steps
 
@@ -115,7 +117,9 @@ def start(model: Model) -> State:
     # An entry written as an integer is a real number if the step, sooner or later, makes it one.
     while not all(map(is_float, jax.tree.leaves(state))):
         after = jax.eval_shape(lambda state: _checked_step(model, state, 0), state)
-        promoted = jax.tree.map(lambda x, y: x.astype(real()) if is_float(y) else x, state, after)
+        promoted = jax.tree.map(
+            lambda x, y: x.astype(float_dtype()) if is_float(y) else x, state, after
+        )
         if [x.dtype for x in jax.tree.leaves(promoted)] == [
             x.dtype for x in jax.tree.leaves(state)
         ]:
@@ -139,12 +143,25 @@ def step(model: Model, state: State, n: ArrayLike) -> State:
 
 def advance(model: Model, state: State, first: ArrayLike, count: int) -> State:
     """The state after `count` steps, the first of which is number `first`."""
-    return loop(lambda s, n: step(model, s, n), state, first, count, unroll=model._unroll(state))
+    return loop(
+        lambda s, n: step(model, s, n),
+        state,
+        first,
+        count,
+        unroll=model.capabilities().tuning.unroll(state),
+    )
 
 
 def has_rates(model: Model) -> bool:
     """Whether the model is a system of ordinary differential equations."""
-    return hasattr(model, "_vector_field")
+    return model.capabilities().vector_field is not None
+
+
+def vector_field(model: Model) -> VectorField:
+    """The equations of a model that `has_rates`."""
+    field = model.capabilities().vector_field
+    assert field is not None
+    return field
 
 
 def observe(model: Model, state: State, names: tuple[str, ...] | None = None) -> dict[str, Array]:
@@ -162,7 +179,7 @@ def observe(model: Model, state: State, names: tuple[str, ...] | None = None) ->
         for name in names:
             check_choice("observable", name, values, type(model).__name__)
         values = {name: values[name] for name in names}
-    return {name: jnp.asarray(value, real()) for name, value in values.items()}
+    return {name: jnp.asarray(value, float_dtype()) for name, value in values.items()}
 
 
 def observable_shapes(
@@ -170,12 +187,12 @@ def observable_shapes(
 ) -> dict[str, tuple[int, ...]]:
     """The shape of each observable, in the order in which the model lists them."""
     try:
-        key = tracing_key(model), names, real()
+        key = tracing_key(model), names, float_dtype()
         known = _shapes.get(key)
     except (TypeError, ValueError):  # an option that cannot be hashed or compared
         return _traced_shapes(model, names)
     if known is None:
-        if len(_shapes) >= _MOST_SHAPES_KEPT:
+        if len(_shapes) >= _MAX_SHAPES_KEPT:
             _shapes.clear()
         known = _shapes[key] = _traced_shapes(model, names)
     return dict(known)
@@ -198,5 +215,9 @@ def _traced_shapes(model: Model, names: tuple[str, ...] | None) -> dict[str, tup
 def run_status(model: Model, state: State, *results: Any) -> Array:
     """The status of a run that ended in `state` and gave `results`."""
     # Book-keeping is left unread, so that XLA can drop it from loops that do not report it.
-    dynamic = list(compress(jax.tree.leaves(state), jax.tree.leaves(model._perturbed(state))))
-    return first_failure(model._status(state), overflow_status((dynamic, results)))
+    dynamic = list(
+        compress(jax.tree.leaves(state), jax.tree.leaves(model.capabilities().state.dynamic(state)))
+    )
+    return first_failure(
+        model.capabilities().state.status(state), overflow_status((dynamic, results))
+    )

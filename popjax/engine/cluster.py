@@ -18,12 +18,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from popjax.compiler.kernel import shared_arguments
+from popjax.compiler.xla import backend as xla
 from popjax.core.errors import PopjaxError
 from popjax.core.precision import precision
 from popjax.engine.devices import Hardware, hardware, local_devices, worker_devices
 from popjax.engine.grid import Grid
 from popjax.engine.job import Job
-from popjax.compiler.kernel import compile_for, shared_arguments
 from popjax.engine.runner import (
     Receiver,
     Tuning,
@@ -39,7 +40,7 @@ _OPERATIONS_PER_TASK = 1e10
 _BYTES_PER_TASK = 2**23
 _TASKS_IN_FLIGHT_PER_THREAD = 3
 _LEAST_TASKS_PER_THREAD = 8
-_MOST_PROGRAMS_KEPT = 16
+_MAX_PROGRAMS_KEPT = 16
 
 
 def check_client(client: Any, tuning: Tuning) -> None:
@@ -91,10 +92,10 @@ def _executable(program: _Program, device: Any) -> Callable[..., Any]:
         if (program.name, device) not in _executables:
             exported = export.deserialize(bytearray(program.serialised))
             specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in exported.in_avals]
-            compiled = compile_for(device, exported.call, specs, program.dtype, program.tile)
+            compiled = xla.compile_for(device, exported.call, specs, program.dtype, program.tile)
             placed = jax.device_put(program.numbers, device)
             _executables[program.name, device] = functools.partial(compiled, *placed)
-            if len(_executables) > _MOST_PROGRAMS_KEPT:
+            if len(_executables) > _MAX_PROGRAMS_KEPT:
                 _executables.popitem(last=False)
         return _executables[program.name, device]
 
@@ -141,13 +142,13 @@ class ClusterRunner:
     def __init__(self, client: Any, job: Job, tuning: Tuning) -> None:
         self._client, self._job, self._unroll = client, job, tuning.unroll
         machine = self._ask_a_worker(None)
-        if machine.platform == "tpu" and not job.kernel.lowers_for(machine.platform):
+        if machine.platform == "tpu" and not xla.lowers_for(job.kernel, machine.platform):
             say_moved_to_host(machine.platform)
             machine = self._ask_a_worker("cpu")
         self._platform, self.device = machine.platform, machine.name
         # The tile that a local sweep would choose, so that the two agree to the last bit.
         machine = machine._replace(workers=len(worker_devices()))
-        preferred = job.model._cells_per_tile()
+        preferred = job.model.capabilities().tuning.cells_per_tile()
         self.tile = tuning.tile or choose_tile(job.kernel, job.grid.size, machine, preferred)
         self._program: Any = None
 
@@ -160,7 +161,7 @@ class ClusterRunner:
     def prepare(self) -> None:
         job = self._job
         try:
-            exported = job.kernel.exported(self.tile, self._platform, self._unroll)
+            exported = xla.exported(job.kernel, self.tile, self._platform, self._unroll)
         except (NotImplementedError, ValueError) as error:
             raise PopjaxError(
                 "This sweep cannot be sent to a cluster, because it calls back into Python, as "

@@ -40,7 +40,7 @@ def provenance(kind: str, model: Model, settings: Any, dtype: np.dtype) -> dict[
         "model": type(model).__name__,
         "parameters": json.dumps(parameters),
         "observables": json.dumps(observables),
-        "time_type": "continuous" if model._continuous else "discrete",
+        "time_type": "continuous" if model.capabilities().time.continuous else "discrete",
         "settings": json.dumps(describe(settings)),
         "precision": dtype.name,
         "device": device_name(local_devices(dtype)[0]),

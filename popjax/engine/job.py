@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array
 
+from popjax.compiler.kernel import TracedKernel, kernel_for
 from popjax.core.checks import checked_model
 from popjax.core.labels import Labels
 from popjax.core.measure import Measure, Results, as_measure
-from popjax.core.model import Model
+from popjax.core.model import Model, discretised_for
 from popjax.core.paths import set_parameters
 from popjax.core.precision import precision, resolve_dtype
 from popjax.engine.dataset import labelled, provenance, variable_dims, xarray_warming_up
 from popjax.engine.grid import Grid, make_grid
-from popjax.compiler.kernel import Kernel, kernel_for
 from popjax.engine.memory import check_fits
 from popjax.engine.runner import LocalRunner, Runner, Tuning
 from popjax.engine.tiles import gather
@@ -27,7 +27,9 @@ def _measure_cell(
     shared: tuple[Model, Measure, tuple[str, ...]], cell: Array, *values: Array
 ) -> Results:
     model, measure, paths = shared
-    return measure(set_parameters(model, dict(zip(paths, values, strict=True)))._in_cell(cell))
+    model = set_parameters(model, dict(zip(paths, values, strict=True)))
+    noise = model.capabilities().noise
+    return measure(noise.in_cell(cell) if noise else model)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Job:
         return self.model, self.measure, tuple(self.grid.columns)
 
     @functools.cached_property
-    def kernel(self) -> Kernel:
+    def kernel(self) -> TracedKernel:
         cell = [np.zeros(2, np.uint32), *(np.zeros(()) for _ in self.grid.columns)]
         return kernel_for(_measure_cell, self.shared, cell, self.dtype)
 
@@ -59,7 +61,7 @@ class Job:
 
     def runner(self, tuning: Tuning) -> LocalRunner:
         """What runs the grid on this machine."""
-        preferred = self.model._cells_per_tile()
+        preferred = self.model.capabilities().tuning.cells_per_tile()
         return LocalRunner(
             self.kernel, self.shared, self.grid.arguments, self.grid.size, tuning, preferred
         )
@@ -87,5 +89,5 @@ def make_job(model: Any, over: Any, measure: Any, initial: Any, dtype: Any) -> J
     model = checked_model(model, initial)
     grid, measure = make_grid(model, over), as_measure(measure)
     with precision():
-        model = model._covering(grid.ranges, measure._horizon())
+        model = discretised_for(model, grid.ranges, measure._horizon())
     return Job(model, grid, measure, resolve_dtype(dtype))

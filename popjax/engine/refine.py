@@ -99,7 +99,10 @@ def _traced_variables(job: Job, by: str | Sequence[str] | None) -> list[str]:
         name
         for name, spec in outputs.items()
         if spec.shape == ()
-        and (spec.dtype.kind in "biu" or (name == "period" and not job.model._continuous))
+        and (
+            spec.dtype.kind in "biu"
+            or (name == "period" and not job.model.capabilities().time.continuous)
+        )
     ]
     if by is None:
         names = [name for name in ("regime", "stable", "period") if name in whole]

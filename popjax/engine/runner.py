@@ -11,11 +11,12 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
+from popjax.compiler.footprint import cells_per_tile
+from popjax.compiler.kernel import TracedKernel, as_argument, shared_arguments
+from popjax.compiler.xla import backend as xla
 from popjax.core.errors import PopjaxError, warn, whole_number
 from popjax.core.precision import precision
 from popjax.engine.devices import Hardware, hardware, local_devices, worker_devices
-from popjax.compiler.footprint import cells_per_tile
-from popjax.compiler.kernel import Kernel, as_argument, shared_arguments
 
 #: Gives a kernel's per-cell arguments for an array of flat indices.
 Arguments = Callable[[np.ndarray], Sequence[np.ndarray]]
@@ -51,7 +52,7 @@ class Runner(Protocol):
         """Compute each span of at most `tile` cells, and hand it to `receive`."""
 
 
-def choose_tile(kernel: Kernel, cells: int, machine: Hardware, preferred: int | None) -> int:
+def choose_tile(kernel: TracedKernel, cells: int, machine: Hardware, preferred: int | None) -> int:
     """The tile size for `cells` cells of `kernel` on `machine`."""
     room = None if machine.tile_bytes is None else machine.tile_bytes // kernel.dtype.itemsize
     return cells_per_tile(
@@ -108,7 +109,7 @@ class LocalRunner:
 
     def __init__(
         self,
-        kernel: Kernel,
+        kernel: TracedKernel,
         shared: Any,
         arguments: Arguments,
         cells: int,
@@ -117,7 +118,7 @@ class LocalRunner:
     ) -> None:
         self._workers = worker_devices(local_devices(kernel.dtype, tuning.devices), tuning.threads)
         machine = hardware(self._workers)
-        if machine.platform == "tpu" and not kernel.lowers_for(machine.platform):
+        if machine.platform == "tpu" and not xla.lowers_for(kernel, machine.platform):
             say_moved_to_host(machine.platform)
             self._workers = worker_devices(local_devices(wanted="cpu"), tuning.threads)
             machine = hardware(self._workers)
@@ -141,14 +142,16 @@ class LocalRunner:
 
     def prepare(self) -> None:
         self._within_memory(
-            lambda tile: self._kernel.compiled(tile, self._workers[0], self._unroll)
+            lambda tile: xla.compiled(self._kernel, tile, self._workers[0], self._unroll)
         )
 
     def run(self, spans: Iterable[range], receive: Receiver) -> None:
         kernel, queue, stopped = self._kernel, iter(spans), threading.Event()
 
         def compute(span: range, device: Any, placed: list[Any], tile: int) -> list[np.ndarray]:
-            executable = functools.partial(kernel.compiled(tile, device, self._unroll), *placed)
+            executable = functools.partial(
+                xla.compiled(kernel, tile, device, self._unroll), *placed
+            )
             return run_span(executable, tile, span, self._arguments, kernel.dtype)
 
         def work(device: Any, span: range | None) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from popjax.core.precision import resolve_dtype
 from popjax.compiler.kernel import kernel_for
+from popjax.core.precision import resolve_dtype
 from popjax.engine.runner import LocalRunner, Runner, Tuning
 
 with warnings.catch_warnings():

@@ -13,7 +13,7 @@ from popjax.core.model import State
 from popjax.families.map import PopulationMap
 
 # Separate numbers run fastest, but compile slowly when there are many.
-_MOST_SEPARATE_CLASSES = 8
+_MAX_SEPARATE_CLASSES = 8
 
 
 class ClassStructured(PopulationMap):
@@ -32,7 +32,7 @@ class ClassStructured(PopulationMap):
 
     def _pack(self, counts: Any) -> State:
         """The part of the state that holds `counts`, a list or vector with one for each class."""
-        if self._classes > _MOST_SEPARATE_CLASSES:
+        if self._classes > _MAX_SEPARATE_CLASSES:
             return {"classes": jnp.asarray(counts)}
         return dict(zip(self._names, counts, strict=True))
 

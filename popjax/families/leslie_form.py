@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 
 
 class LeslieForm(NamedTuple):
@@ -20,4 +20,4 @@ class LeslieForm(NamedTuple):
 
 def death_rate(share_dying: Any) -> Array:
     """The constant rate at which `share_dying` die in one unit of time."""
-    return -jnp.log(jnp.maximum(1 - share_dying, jnp.finfo(real()).tiny))
+    return -jnp.log(jnp.maximum(1 - share_dying, jnp.finfo(float_dtype()).tiny))

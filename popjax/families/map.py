@@ -1,9 +1,11 @@
 """Discrete-time models."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import jax
 
+from popjax.core.capabilities import Capabilities, Tuning
 from popjax.core.fields import ParamInfo
 from popjax.core.model import Model, State
 
@@ -17,6 +19,9 @@ class Map(Model):
 
     dt: ClassVar[int] = 1  # type: ignore[assignment]
 
+    def capabilities(self) -> Capabilities:
+        return replace(super().capabilities(), tuning=Tuning(unroll=self._unroll))
+
     def _unroll(self, state: State) -> int:
         leaves = jax.tree.leaves(state)
         if any(leaf.ndim for leaf in leaves) or len(leaves) > 16:
@@ -28,4 +33,6 @@ class Map(Model):
 class PopulationMap(Map):
     """A built-in map, whose observables are counts or densities and so cannot start negative."""
 
-    _initial_bounds: ClassVar[ParamInfo] = ParamInfo(low=0)
+    def capabilities(self) -> Capabilities:
+        own = super().capabilities()
+        return replace(own, state=replace(own.state, initial_bounds=ParamInfo(low=0)))

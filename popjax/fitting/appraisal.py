@@ -14,13 +14,13 @@ from popjax.fitting.unknowns import first_counts
 
 _CONFOUNDED_ABOVE = 0.999
 _CHAOTIC_ABOVE = 100
-_MOST_NAMES_LISTED = 8
+_MAX_NAMES_LISTED = 8
 
 
 def listed(names: list[str]) -> str:
     """`names` as they read in a sentence."""
-    if len(names) > _MOST_NAMES_LISTED:
-        names = [*names[:_MOST_NAMES_LISTED], f"{len(names) - _MOST_NAMES_LISTED} more"]
+    if len(names) > _MAX_NAMES_LISTED:
+        names = [*names[:_MAX_NAMES_LISTED], f"{len(names) - _MAX_NAMES_LISTED} more"]
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from popjax.census import Observations
 from popjax.core.errors import PopjaxError, whole_number
 from popjax.core.model import Model
 from popjax.core.paths import parameter_info, parameters
 from popjax.core.precision import precision
 from popjax.fitting.appraisal import listed
-from popjax.census import Observations
 from popjax.fitting.estimate import Estimate, Row
 from popjax.fitting.search import one_step_estimates
 from popjax.fitting.settings import Settings
@@ -33,7 +33,8 @@ def _from_skeleton(
     model: Any, observations: Observations, settings: Settings, roles: Roles, starts: int, seed: int
 ) -> Model:
     """`model` at the estimates of a quick fit without noise, since the filter's search is local."""
-    skeleton = getattr(model, "skeleton", None)
+    noise = model.capabilities().noise
+    skeleton = noise and noise.skeleton and noise.skeleton()
     if skeleton is None or starts == 1:
         return model
 
@@ -51,7 +52,7 @@ def _from_skeleton(
 def _row(model: Model, path: str, treatment: str | None, value: float) -> Row:
     with precision():
         info = parameter_info(model, path)
-    path = path.removeprefix(f"{model._wraps}.")
+    path = path.removeprefix(f"{model.capabilities().wraps}.")
     name = path if treatment is None else f"{path} ({treatment})"
     low = -math.inf if info.low is None else float(info.low)
     high = math.inf if info.high is None else float(info.high)

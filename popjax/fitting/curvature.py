@@ -8,7 +8,7 @@ from popjax.fitting.problem import Problem
 
 # The least eigenvalue that the information, scaled to a unit diagonal, owes to more than rounding.
 _SINGULAR_BELOW = 1e-11
-_MOST_DIFFERENCED = 60
+_MAX_DIFFERENCED = 60
 
 
 class Curvature(NamedTuple):
@@ -71,7 +71,7 @@ def curvature(
     covariance = inverse
     if errors is not None and problem.errors == "common":
         covariance = inverse @ _score_variance(problem, x, errors) @ inverse
-    elif regular and not flat.any() and 0 < len(x) <= _MOST_DIFFERENCED:
+    elif regular and not flat.any() and 0 < len(x) <= _MAX_DIFFERENCED:
         hessian = _hessian(problem, x, information)
         if hessian is not None and not (observed := _invert(hessian))[1].any():
             covariance = inverse = observed[0]

@@ -11,7 +11,7 @@ from popjax.fitting.residuals import with_errors
 
 # A gain in log-likelihood this small is a thousandth of a standard error.
 _REFIT_TOLERANCE = 1e-6
-_MOST_REDRAWS = 200
+_MAX_REDRAWS = 200
 
 
 def bootstrap_counts(
@@ -65,7 +65,7 @@ def normal_draws(estimate: Estimate, num: int, seed: int) -> np.ndarray:
     values, vectors = np.linalg.eigh(estimate.covariance / np.outer(units, units))
     root = (vectors * np.sqrt(np.abs(values))).T * units
     draws, rows = np.empty((num, len(errors))), np.arange(num)
-    for _ in range(_MOST_REDRAWS):
+    for _ in range(_MAX_REDRAWS):
         draws[rows] = estimate.x + rng.standard_normal((len(rows), len(errors))) @ root
         rows = rows[((draws[rows] <= low) | (draws[rows] >= high)).any(axis=1)]
         if not len(rows):

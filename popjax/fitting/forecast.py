@@ -14,7 +14,7 @@ from popjax.fitting.residuals import with_errors
 from popjax.fitting.runs import Runs
 from popjax.fitting.unknowns import Slots, first_counts
 
-_MOST_NUMBERS = 10**8
+_MAX_NUMBERS = 10**8
 
 
 def _usual_gap(problem: Problem) -> float:
@@ -101,7 +101,7 @@ def forecast(
     gap, owner = _usual_gap(problem), problem.runs.replicate
     num = int(np.ceil(duration / gap - 1e-9))
     last = np.flatnonzero(np.diff(owner, append=-1))
-    if num * len(draws) * len(last) * len(problem.y) > _MOST_NUMBERS:
+    if num * len(draws) * len(last) * len(problem.y) > _MAX_NUMBERS:
         raise PopjaxError(f"A forecast of {num} censuses is too large. Shorten it, or lower num=.")
     ahead = gap * np.arange(1, num + 1)
     simulate = _step_by_step if problem.settings.one_step else _running_on

@@ -44,7 +44,7 @@ class Handles:
 
 def is_stochastic(model: Model) -> bool:
     """Whether `model` is of a family that has process noise."""
-    return getattr(model, "_stochastic", False)
+    return model.capabilities().noise is not None
 
 
 def scalar_observables(model: Model) -> list[str]:
@@ -110,7 +110,7 @@ def _candidates(model: Model) -> tuple[str, ...]:
             )
         trials = observables
         if type(model).set_observables is Model.set_observables and isinstance(state, Mapping):
-            dynamic = ready._perturbed(state)
+            dynamic = ready.capabilities().state.dynamic(state)
             entries = [k for k, v in state.items() if getattr(v, "shape", 0) == () and dynamic[k]]
             trials = [name for name in dict.fromkeys([*observables, *entries]) if name in entries]
         for name in trials:
@@ -130,7 +130,7 @@ def _disturbed(model: Model, state: State) -> State:
     leaves, structure = jax.tree.flatten(state)
     changed = []
     for position, (leaf, dynamic) in enumerate(
-        zip(leaves, jax.tree.leaves(model._perturbed(state)), strict=True)
+        zip(leaves, jax.tree.leaves(model.capabilities().state.dynamic(state)), strict=True)
     ):
         ripple = 0.2 + 0.1 * np.sin(position + np.arange(leaf.size).reshape(leaf.shape))
         changed.append(leaf * (1 + ripple) + 1e-3 * ripple if dynamic and is_float(leaf) else leaf)
@@ -139,7 +139,7 @@ def _disturbed(model: Model, state: State) -> State:
 
 def _same(model: Model, first: State, second: State) -> Array:
     agree = jnp.bool_(True)
-    trees = model._perturbed(first), first, second
+    trees = model.capabilities().state.dynamic(first), first, second
     for dynamic, a, b in zip(*map(jax.tree.leaves, trees), strict=True):
         if dynamic:
             agree &= (jnp.abs(a - b) <= 1e-9 * jnp.abs(a).max(initial=0)).all()
@@ -203,7 +203,7 @@ def find_handles(model: Model, counted: tuple[str, ...]) -> Handles:
         found = probe(names)
     # A set_observables that overwrites the rest of the state hides it, but does not remove it.
     if found["fix_state"] and not found["keep_structure"]:
-        harmless = not model._continuous and bool(
+        harmless = not model.capabilities().time.continuous and bool(
             map_cells(_harm_of_resetting, (model, names), np.zeros(1), tile=1)[0] < _HARMLESS_BELOW
         )
         found["fix_state"] = harmless

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from popjax.census import Observations
 from popjax.core.errors import PopjaxError, check_choice, warn
 from popjax.engine.tiles import progress_bar
 from popjax.fitting.appraisal import listed
-from popjax.census import Observations
 from popjax.fitting.problem import Problem
 from popjax.fitting.residuals import r_squared, residuals
 from popjax.fitting.runs import make_runs, opening

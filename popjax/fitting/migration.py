@@ -17,7 +17,14 @@ from popjax.core.model import Model, State
 from popjax.core.precision import precision, resolve_dtype
 from popjax.core.status import with_status
 from popjax.core.steady import depends_on
-from popjax.core.stepping import has_rates, observable_shapes, observe, run_status, start
+from popjax.core.stepping import (
+    has_rates,
+    observable_shapes,
+    observe,
+    run_status,
+    start,
+    vector_field,
+)
 from popjax.engine.dataset import provenance
 from popjax.engine.tiles import map_cells
 from popjax.fitting.handles import is_stochastic
@@ -42,7 +49,7 @@ def migration_balance(
         `<observable>_projected` and `<observable>_emigration`.
     """
     model, resolved = checked_model(model), resolve_dtype(dtype)
-    if model._continuous and not has_rates(model):
+    if model.capabilities().time.continuous and not has_rates(model):
         raise PopjaxError(
             f"The migration balance takes a map or a flow, not {type(model).__name__}."
         )
@@ -51,7 +58,7 @@ def migration_balance(
             f"{type(model).__name__} is random, so its noise would pass for migration. Use "
             "model.skeleton, which is the model without its noise."
         )
-    origin = getattr(model, "_time_origin", None) if origin is None else origin
+    origin = model.capabilities().time.origin if origin is None else origin
     if origin is not None and not (isinstance(origin, numbers.Real) and math.isfinite(origin)):
         raise PopjaxError(f"origin must be a census time, such as 1960, not {origin!r}.")
     with precision():
@@ -65,7 +72,7 @@ def migration_balance(
             "interval= that is one step of the model."
         )
     times = pairs.step if origin is None else (pairs.time - origin) / counts.interval
-    times = times * counts.interval if model._continuous else times
+    times = times * counts.interval if model.capabilities().time.continuous else times
     shared = model, counts.names, float(counts.interval)
     results = map_cells(_balance, shared, pairs.before, pairs.after, times, dtype=resolved)
     del results["status"]
@@ -102,7 +109,11 @@ def _balance(
         model.set_observables(start(model), dict(zip(names, counts, strict=True)))
         for counts in (before, after)
     )
-    state = model._flow(state, t, interval) if model._continuous else model.step(state, t)
+    state = (
+        vector_field(model).solve(state, t, interval)
+        if model.capabilities().time.continuous
+        else model.step(state, t)
+    )
     state = jax.tree.map(jnp.asarray, state)
     results = {"emigration": model.abundance(state) - model.abundance(counted)}
     for index, (name, value) in enumerate(observe(model, state, names).items()):

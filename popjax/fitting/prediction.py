@@ -19,7 +19,7 @@ from popjax.families.flow.forward import flow_forwards
 from popjax.fitting.handles import set_handles
 from popjax.fitting.runs import Runs
 
-_MOST_STEPS = 5_000_000
+_MAX_STEPS = 5_000_000
 _ON_STEP_WITHIN = 1e-6
 
 
@@ -87,7 +87,7 @@ def make_plan(
     points: int = 4,
 ) -> Plan:
     """The plan for `runs`. A census between steps is interpolated from `points` of them."""
-    if isinstance(model, Flow) and type(model).step is Flow.step:
+    if (field := model.capabilities().vector_field) and field.is_whole_step:
         timing = _exact_timing((runs.begin - origin) / time_unit, (runs.times - origin) / time_unit)
         return Plan(
             model, timing, paths, handles, observables, 1, timing.marks.shape[-1] - 1, False
@@ -96,7 +96,7 @@ def make_plan(
     opens = (runs.begin[:, :1] - origin) / length
     since = (runs.times - runs.begin[:, :1, None]) / length
     aligned = is_whole(since)
-    if not model._continuous:
+    if not model.capabilities().time.continuous:
         opens = np.floor(opens + _ON_STEP_WITHIN)
         if not aligned:
             raise PopjaxError(
@@ -112,7 +112,7 @@ def make_plan(
     # A segment runs on to the start of the next in its chain.
     following = np.diff(offset, append=np.nan)
     steps = np.where(np.isnan(following), steps, following).astype(int)
-    if steps.max() * steps.shape[1] > _MOST_STEPS:
+    if steps.max() * steps.shape[1] > _MAX_STEPS:
         raise PopjaxError(
             f"The census spans {steps.sum(axis=1).max():.3g} steps of {type(model).__name__}. "
             f"Check time_unit=, which is now {time_unit:g} in the units of the time column."

@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from popjax.census import Observations
+from popjax.compiler.kernel import TracedKernel, kernel_for, shared_arguments
 from popjax.core.errors import PopjaxError
-from popjax.core.model import Model
+from popjax.core.model import Model, discretised_for, with_step_dividing
 from popjax.core.paths import with_fields
 from popjax.core.precision import precision
-from popjax.compiler.kernel import Kernel, kernel_for, shared_arguments
 from popjax.engine.runner import LocalRunner, Tuning
 from popjax.engine.tiles import gather, map_cells
-from popjax.census import Observations
 from popjax.fitting.handles import Handles, find_handles
 from popjax.fitting.likelihood import Evaluation, Likelihood, evaluate, predicted_counts, to_scale
 from popjax.fitting.prediction import Plan, is_whole, make_plan
@@ -60,8 +60,8 @@ class Problem:
         model = self.model
         with precision():
             if is_whole(since / interval):
-                model = model._spanning(interval / unit)
-            return model._covering(self.ranges, float(np.nanmax(since)) / unit)
+                model = with_step_dividing(model, interval / unit)
+            return discretised_for(model, self.ranges, float(np.nanmax(since)) / unit)
 
     def plan(self, runs: Runs, points: int = 4) -> Plan:
         names = self.unknowns.paths, self.handles.names, self.observations.names
@@ -164,10 +164,10 @@ class Problem:
         return [brief] if self.hurried else [brief, self.likelihood]
 
     @functools.cached_property
-    def _kernels(self) -> dict[int, tuple[Kernel, list[Any]]]:
+    def _kernels(self) -> dict[int, tuple[TracedKernel, list[Any]]]:
         return {}
 
-    def _traced(self, effort: int) -> tuple[Kernel, list[Any]]:
+    def _traced(self, effort: int) -> tuple[TracedKernel, list[Any]]:
         """The kernel of `_efforts[effort]` and its numbers, made when first needed."""
         if effort not in self._kernels:
             likelihood, dtype = self._efforts[effort], np.dtype(np.float64)
@@ -176,7 +176,7 @@ class Problem:
         return self._kernels[effort]
 
     @property
-    def _kernel(self) -> Kernel:
+    def _kernel(self) -> TracedKernel:
         return self._traced(0)[0]
 
     @property

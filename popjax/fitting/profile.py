@@ -7,7 +7,7 @@ from popjax.fitting.estimate import Estimate
 from popjax.fitting.problem import Problem
 from popjax.fitting.scoring import Minima
 
-_MOST_ROUNDS = 60
+_MAX_ROUNDS = 60
 _LIMIT_WITHIN = 1e-3
 # So many times its own size from the estimate, an unknown is taken to have no limit.
 _UNLIMITED_BEYOND = 1e6
@@ -85,7 +85,7 @@ def profile_limits(
     inner, outer = np.zeros((2, len(which))), np.full((2, len(which)), np.inf)
     limits = np.where(side < 0, problem.box.low[which], problem.box.high[which])
     widest, rough, rows = limits.copy(), np.zeros(len(which), bool), np.flatnonzero(room > 0)
-    for round_ in range(_MOST_ROUNDS):
+    for round_ in range(_MAX_ROUNDS):
         if not len(rows):
             break
         here = distance[rows]

@@ -12,7 +12,6 @@ from popjax.core.paths import parameters
 from popjax.core.precision import precision
 from popjax.engine.designs import Points
 from popjax.engine.sweep import sweep
-from popjax.fitting.handles import is_stochastic
 from popjax.fitting.held_out import text
 from popjax.measures.attractor import Attractor
 from popjax.measures.regime import Regime
@@ -20,10 +19,11 @@ from popjax.measures.regime import Regime
 
 def _skeleton(model: Model, columns: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
     """The deterministic model inside a noisy one, since noise has no regime."""
-    if not is_stochastic(model):
+    if not (noise := model.capabilities().noise):
         return model, columns
-    if (inner := getattr(model, "skeleton", None)) is None:
+    if noise.skeleton is None:
         raise PopjaxError(f"{type(model).__name__} is random throughout, so it has no regimes.")
+    inner = noise.skeleton()
     own = {path.removeprefix("skeleton."): values for path, values in columns.items()}
     kept = {path: values for path, values in own.items() if path.split("[")[0] in parameters(inner)}
     return inner.replace({f"initial.{k}": v for k, v in (model.initial or {}).items()}), kept

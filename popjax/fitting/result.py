@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from popjax.census import Observations
 from popjax.core.describe import describe
 from popjax.core.errors import PopjaxError, check_choice, check_level, whole_number
 from popjax.core.model import Model
@@ -19,7 +20,6 @@ from popjax.core.stepping import as_duration
 from popjax.engine.dataset import provenance
 from popjax.engine.designs import Points
 from popjax.fitting import draws, held_out
-from popjax.census import Observations
 from popjax.fitting.density import LogDensity
 from popjax.fitting.estimate import Estimate
 from popjax.fitting.forecast import forecast
@@ -337,7 +337,7 @@ class Fit:
 
     def _draws(self, num: int, sampling: str | None, seed: int) -> np.ndarray:
         if sampling is None:
-            cheap = self._settings.one_step and not self._given._continuous
+            cheap = self._settings.one_step and not self._given.capabilities().time.continuous
             sampling = "bootstrap" if cheap else "normal"
         check_choice("kind of sampling", sampling, ("bootstrap", "normal"))
         if sampling == "bootstrap":

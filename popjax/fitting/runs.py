@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from popjax.census import Observations, Replicate
 from popjax.core.errors import PopjaxError
 from popjax.core.model import Model
-from popjax.census import Observations, Replicate
 from popjax.fitting.handles import Handles
 from popjax.fitting.settings import Settings
 
 _SEGMENT_CENSUSES = 6
-_MOST_SEGMENT_STATES = 300
+_MAX_SEGMENT_STATES = 300
 # Each segment of a chain adds to the cost of the whole chain's derivatives.
-_MOST_CHAINED_SEGMENTS = 8
+_MAX_CHAINED_SEGMENTS = 8
 
 
 class Runs(NamedTuple):
@@ -43,7 +43,7 @@ def make_runs(
 ) -> Runs:
     """The runs of `settings.method`."""
     step = settings.time_unit * model.dt
-    if not model._continuous and step > observations.interval * (1 + 1e-9):
+    if not model.capabilities().time.continuous and step > observations.interval * (1 + 1e-9):
         replicates = [
             dataclasses.replace(series, steps=np.round((series.times - series.times[0]) / step, 6))
             for series in observations.replicates
@@ -54,7 +54,7 @@ def make_runs(
     if settings.one_step:
         _check_one_step(model, observations, settings, handles)
         return _transitions(model, observations)
-    if not model._continuous:
+    if not model.capabilities().time.continuous:
         observations = _on_steps(observations, step)
     return _segments(observations, settings, handles)
 
@@ -82,7 +82,10 @@ def _transitions(model: Model, observations: Observations) -> Runs:
     gap = np.full(len(owner), observations.interval)
     series = observations.replicates
     pairs = np.array([max(len(each.times) - 1, 0) for each in series])
-    if model._continuous and (2 * np.bincount(owner, minlength=len(series)) < pairs).any():
+    if (
+        model.capabilities().time.continuous
+        and (2 * np.bincount(owner, minlength=len(series)) < pairs).any()
+    ):
         # With no schedule there are no skipped censuses, only longer and shorter waits.
         owner = np.repeat(np.arange(len(series)), pairs)
         begin = np.concatenate([each.times[:-1] for each in series])
@@ -136,8 +139,8 @@ def _segment_length(observations: Observations, handles: Handles) -> int:
     return max(
         _SEGMENT_CENSUSES,
         math.ceil(4 * states / len(observations.names)),
-        math.ceil(sum(lengths) * states / _MOST_SEGMENT_STATES),
-        0 if handles.fix_state else math.ceil(max(lengths) / _MOST_CHAINED_SEGMENTS),
+        math.ceil(sum(lengths) * states / _MAX_SEGMENT_STATES),
+        0 if handles.fix_state else math.ceil(max(lengths) / _MAX_CHAINED_SEGMENTS),
     )
 
 

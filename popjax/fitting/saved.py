@@ -15,10 +15,10 @@ import equinox as eqx
 import numpy as np
 
 from popjax._version import __version__
+from popjax.census import Observations, Replicate
 from popjax.core.errors import PopjaxError
 from popjax.core.model import Model, revalidate
 from popjax.core.precision import precision
-from popjax.census import Observations, Replicate
 from popjax.fitting.estimate import Estimate, Row
 from popjax.fitting.result import Fit
 from popjax.fitting.settings import Settings

@@ -15,7 +15,7 @@ from popjax.fitting.likelihood import Evaluation
 
 # A search that rounding has stopped within this of the least value has still converged.
 _STALLED_WITHIN = 1e-4
-_LEAST_DAMPING, _MOST_DAMPING = 1e-12, 1e9
+_LEAST_DAMPING, _MAX_DAMPING = 1e-12, 1e9
 _SCORING_ITERATIONS = 12
 _LAP = 10
 
@@ -107,7 +107,7 @@ def minimise(
     for iteration in range(1, iterations + 1):
         running, here = len(rows), _rows(now, rows)
         step = _step(box, x[rows], here, free[rows], damping[rows])
-        stalled = damping[rows] > _MOST_DAMPING
+        stalled = damping[rows] > _MAX_DAMPING
         done = stalled | (-(step * here.gradient).sum(axis=1) < tolerance)
         if done.any():
             # A short step may be the damping's doing, so the verdict rests on an undamped one.

@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from popjax.census import Observations
 from popjax.core.describe import describe
 from popjax.core.errors import PopjaxError
 from popjax.core.model import Model
 from popjax.core.status import Status
 from popjax.engine.tiles import progress_bar
-from popjax.census import Observations
 from popjax.fitting.problem import Problem, make_problem
 from popjax.fitting.scoring import Minima
 from popjax.fitting.settings import Settings
 from popjax.fitting.unknowns import abundance_ratio
 
 _SAME_OPTIMUM_WITHIN = 1e-3
-_MOST_DISCRETISATIONS = 4
+_MAX_DISCRETISATIONS = 4
 
 
 class Optimum(NamedTuple):
@@ -81,7 +81,7 @@ def _centres(problem: Problem, starts: int, seed: int) -> list[np.ndarray]:
     """The points to search around, the most promising first."""
     settings, given = problem.settings, problem.unknowns.start
     # Short segments are smooth enough to spare a continuous model a second, slow compilation.
-    spared = settings.method == "multiple-shooting" and problem.model._continuous
+    spared = settings.method == "multiple-shooting" and problem.model.capabilities().time.continuous
     if starts == 1 or settings.one_step or spared or not problem.handles.counts_fix_state:
         return [given]
     found = one_step_estimates(problem.model, problem.observations, settings, 8, seed)
@@ -189,7 +189,7 @@ def search(
     if not best.converged[0]:
         best = problem.minimise(best.x)
 
-    for _ in range(_MOST_DISCRETISATIONS):
+    for _ in range(_MAX_DISCRETISATIONS):
         recentred = problem.covering(best.x[0])
         served = all(
             low <= best.x[0, i] <= high

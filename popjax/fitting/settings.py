@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from popjax.census import Observations
 from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.model import Model
-from popjax.census import Observations
 
 ONE_STEP_METHODS = ("one-step", "least-squares")
 METHODS = (*ONE_STEP_METHODS, "trajectory", "multiple-shooting", "particle")
@@ -126,8 +126,8 @@ def _distribution(method: str, scale: str | None, errors: str | None) -> tuple[s
 
 def _time_unit(model: Model, observations: Observations, given: Any) -> float:
     if given is None:
-        declared = getattr(model, "_time_unit", None)
-        if declared == "census" or not model._continuous:
+        declared = model.capabilities().time.unit
+        if declared == "census" or not model.capabilities().time.continuous:
             return float(observations.interval)
         known = declared in _DAYS and observations.unit in _DAYS
         return _DAYS[str(declared)] / _DAYS[str(observations.unit)] if known else 1.0

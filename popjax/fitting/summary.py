@@ -21,7 +21,7 @@ _METHODS = {
     "particle": "a particle filter",
 }
 _SCALES = {"log": "log", "sqrt": "square-root", "raw": "raw"}
-_MOST_INITIAL_STATES_SHOWN = 12
+_MAX_INITIAL_STATES_SHOWN = 12
 _WIDTH = 92
 
 
@@ -56,7 +56,9 @@ def _heading(fit: "Fit") -> list[str]:
         span += f" {observations.unit}{'' if span == '1' else 's'}"
     else:
         span += " in the time column"
-    unit = "unit of model time" if fit._given._continuous else "step of the model"
+    unit = (
+        "unit of model time" if fit._given.capabilities().time.continuous else "step of the model"
+    )
     return [
         f"{type(fit._given).__name__} fitted to {fit._source} by {_METHODS[fit.method]},",
         f"with {errors}",
@@ -71,7 +73,7 @@ def _estimates(fit: "Fit", limits: np.ndarray, method: str, level: float) -> lis
     chosen, estimate = fit._chosen(None), fit._estimate
     intervals = dict(zip(chosen, limits.T, strict=True))
     initial = [i for i, row in enumerate(estimate.rows) if row.kind == "initial"]
-    shown = initial if len(initial) <= _MOST_INITIAL_STATES_SHOWN else []
+    shown = initial if len(initial) <= _MAX_INITIAL_STATES_SHOWN else []
     for i in [*chosen, *shown]:
         row, error = estimate.rows[i], estimate.standard_errors[i]
         interval = "{:.4g} to {:.4g}".format(*intervals[i]) if i in intervals else ""
@@ -87,7 +89,7 @@ def _estimates(fit: "Fit", limits: np.ndarray, method: str, level: float) -> lis
 
 def held_parameters(fit: "Fit") -> dict[str, Any]:
     """The single numbers that were not estimated."""
-    inner = f"{fit._given._wraps}."
+    inner = f"{fit._given.capabilities().wraps}."
     free = {row.path.removeprefix(inner) for row in fit._estimate.rows if row.kind == "parameter"}
     held = {
         path: float(value)

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from popjax.census import Observations
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.fields import ParamInfo
 from popjax.core.model import Model
 from popjax.core.paths import _find, check_scalar_paths, get_parameter, parameter_info, parameters
 from popjax.core.precision import precision
-from popjax.census import Observations
 from popjax.fitting.handles import Handles
 from popjax.fitting.runs import Runs, opening
 from popjax.fitting.settings import Settings
 
-_MOST_UNKNOWNS = 600
+_MAX_UNKNOWNS = 600
 # Below this the negative binomial is the Poisson, and its density is lost to rounding.
 _LEAST_DISPERSION = 1e-6
 
@@ -150,7 +150,11 @@ def _held_by_treatment(
     for name in treatments:
         if not isinstance(values.get(name), float | int):
             raise PopjaxError(f"{path} is fixed by treatment, but {name!r} has no value. Add one.")
-        bounds = model._initial_bounds if _is_initial(path) else parameter_info(model, path)
+        bounds = (
+            model.capabilities().state.initial_bounds
+            if _is_initial(path)
+            else parameter_info(model, path)
+        )
         bounds.check(path, values[name])
     return values
 
@@ -260,7 +264,7 @@ def _start_slots(
         if isinstance(value, Mapping):
             _held_by_treatment(model, f"initial.{name}", value, treatments_of(observations))
         else:
-            model._initial_bounds.check(f"initial.{name}", value)
+            model.capabilities().state.initial_bounds.check(f"initial.{name}", value)
     guesses, opens = _guesses(model, observations, handles, runs), opening(runs)
     places: dict[tuple[str, ...], int] = {}
     for run, segment, column in np.ndindex(counted.shape):
@@ -280,7 +284,7 @@ def _start_slots(
             where += [] if first else [f"time {runs.begin[run, segment]:.10g}"]
             index[at] = places.setdefault((name, *where), len(each))
             if index[at] == len(each):
-                bounds = model._initial_bounds
+                bounds = model.capabilities().state.initial_bounds
                 if bounds.low is None and (name in observations.names or guesses[at] > 0):
                     bounds = dataclasses.replace(bounds, low=min(0.0, float(guesses[at])))
                 label = f"initial.{name}" + (f" ({', '.join(where)})" if where else "")
@@ -298,9 +302,9 @@ def make_unknowns(
     if settings.errors == "negative-binomial":
         bounds = ParamInfo(low=_LEAST_DISPERSION)
         each += [Unknown(f"dispersion.{n}", "error", n, 0.2, bounds) for n in observations.names]
-    if len(each) > _MOST_UNKNOWNS:
+    if len(each) > _MAX_UNKNOWNS:
         raise PopjaxError(
-            f"This fit has {len(each)} unknowns, and the limit is {_MOST_UNKNOWNS}. Name fewer "
+            f"This fit has {len(each)} unknowns, and the limit is {_MAX_UNKNOWNS}. Name fewer "
             "parameters with free=, use a longer segment=, or give initial='observed'."
         )
     return Unknowns(tuple(each), paths, values, starts)

@@ -5,17 +5,17 @@ from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import option
-from popjax.numerics.implicit import frozen
 from popjax.core.labels import Labels, flag_attrs
 from popjax.core.measure import Results, Settled, TrajectoryMeasure
-from popjax.core.model import Model, State
-from popjax.core.precision import real
+from popjax.core.model import Model, State, is_random
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if, with_status
 from popjax.core.stepping import as_duration, count_steps, observable_shapes, run_status, start
 from popjax.measures.recurrence import Recurrence, map_recurrence
 from popjax.measures.regime import Regime
 from popjax.measures.section import section_recurrence
 from popjax.measures.survey import Survey, half_length, survey
+from popjax.numerics.implicit import stop_gradient
 
 _STATISTICS = ("min", "max", "mean")
 # Shares of the initial abundance beyond which steady decline and steady growth are final.
@@ -62,7 +62,7 @@ class Attractor(TrajectoryMeasure):
             results[f"{name}_mean"] = seen.total[name].sum(axis=0) / steps
         status = run_status(model, state, results)
 
-        regime, returns = self._classify(model, state, frozen(seen), settled.steps)
+        regime, returns = self._classify(model, state, stop_gradient(seen), settled.steps)
         status = first_failure(status, status_if(returns.aliased, Status.STEP_TOO_COARSE))
         failure = jnp.where(status == Status.OVERFLOW, Regime.DIVERGED, Regime.UNRESOLVED)
         regime = jnp.where(status == Status.OK, regime, failure).astype(jnp.int8)
@@ -76,15 +76,17 @@ class Attractor(TrajectoryMeasure):
         half = half_length(steps)
         now = transient + 2 * half
         longest = steps // 4 if self.max_period is None else count_steps(model, self.max_period)
-        if model._continuous:
+        if model.capabilities().time.continuous:
             returns = section_recurrence(model, state, now, 2 * longest, seen, steps - half)
         else:
-            returns = map_recurrence(frozen(model), frozen(state), now, longest, seen.growth[1])
+            returns = map_recurrence(
+                stop_gradient(model), stop_gradient(state), now, longest, seen.growth[1]
+            )
         initial, final = model.abundance(start(model)), model.abundance(state)
         return _regime(model, seen, returns, initial, final, half, now), returns
 
     def _labels(self, model: Model) -> Labels:
-        own = model._labels()
+        own = model.capabilities().state.labels()
         dims = {
             f"{name}_{statistic}": own.dims_of(name, len(shape))
             for name, shape in observable_shapes(model).items()
@@ -106,7 +108,7 @@ def _regime(
     trend = jnp.log(seen.peak[1] / seen.peak[0])
     declining = (trend < -0.1) & (jnp.log(final / seen.peak[1]) < jnp.minimum(stretch[1] / 2, -0.1))
     # Close to underflow the decline stalls on rounding, and the logs above mean nothing.
-    gone = jnp.maximum(final, seen.peak[1] * 1e-8) < jnp.finfo(real()).tiny * 1e4
+    gone = jnp.maximum(final, seen.peak[1] * 1e-8) < jnp.finfo(float_dtype()).tiny * 1e4
     extinct = (final == 0) | gone | (declining & (final < _EXTINCT_BELOW * initial))
     # Unchecked growth has a positive exponent too, but there the abundance keeps pace with it.
     growing = (trend > 0.1) & (trend > stretch[1] / 2)
@@ -120,7 +122,7 @@ def _regime(
         invaded |= size[1] > 4 * size[0]
     repelled = stretch[1] > _NEUTRAL_WITHIN
     # In continuous time a tangent lies along the cycle, and swells and shrinks with its speed.
-    calm = stretch[1] < _CHAOTIC_ABOVE if model._continuous else ~repelled
+    calm = stretch[1] < _CHAOTIC_ABOVE if model.capabilities().time.continuous else ~repelled
     cycles = ~jnp.isnan(returns.period) & calm
     aperiodic = jnp.isnan(returns.period) & ~invaded & ~growing
     chaotic = aperiodic & returns.moves & (stretch.min() > _CHAOTIC_ABOVE)
@@ -131,7 +133,7 @@ def _regime(
     verdicts = {
         Regime.EXTINCT: extinct,
         Regime.DIVERGED: diverged,
-        Regime.STOCHASTIC: jnp.asarray(model._random()),
+        Regime.STOCHASTIC: jnp.asarray(is_random(model)),
         Regime.EQUILIBRIUM: returns.at_rest & ~repelled,
         Regime.PERIODIC: cycles & ~returns.at_rest,
         Regime.CHAOTIC: chaotic,

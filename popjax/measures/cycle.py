@@ -11,7 +11,7 @@ from popjax.core.fixed_point import FixedPoint, steady_problem
 from popjax.core.labels import Labels
 from popjax.core.measure import Measure, Results
 from popjax.core.model import Model
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.search import find_positive
 from popjax.core.status import first_failure, overflow_status
 from popjax.core.steady import Unknowns, depends_on
@@ -59,7 +59,7 @@ class Cycle(Measure):
 def cycle_problem(model: Model, period: int) -> "PeriodicOrbit":
     """The problem whose roots are the points of a map's cycles."""
     problem = steady_problem(model)
-    if model._continuous or not isinstance(problem, FixedPoint):
+    if model.capabilities().time.continuous or not isinstance(problem, FixedPoint):
         raise PopjaxError(
             f"Cycles of a given period are found for maps, which {type(model).__name__} is not. "
             "Use pj.Attractor() for the period and range of its stable cycles."
@@ -78,7 +78,7 @@ class PeriodicOrbit(FixedPoint):
         """How near the cycle comes to having a shorter period."""
         divisors = [d for d in range(1, self.period) if self.period % d == 0]
         gaps = [_distance(points[0], points[d]) for d in divisors]
-        return jnp.min(jnp.array(gaps, real()), initial=1.0)
+        return jnp.min(jnp.array(gaps, float_dtype()), initial=1.0)
 
     def guesses(self) -> Float[Array, "guesses n"]:
         def watch(x: Unknowns, _: None) -> tuple[Unknowns, tuple[Unknowns, Array]]:
@@ -94,9 +94,9 @@ class PeriodicOrbit(FixedPoint):
     def accepts(self, x: Unknowns) -> Bool[Array, ""]:
         points = self.points(x)
         positive = ((points > 0) | self.any_sign()).all()
-        distinct = self._earliest_return(points) > jnp.finfo(real()).eps ** 0.35
+        distinct = self._earliest_return(points) > jnp.finfo(float_dtype()).eps ** 0.35
         return super().accepts(x) & positive & distinct
 
 
 def _distance(a: Unknowns, b: Unknowns) -> Array:
-    return (jnp.abs(a - b) / (jnp.abs(a) + jnp.abs(b) + jnp.finfo(real()).tiny)).max()
+    return (jnp.abs(a - b) / (jnp.abs(a) + jnp.abs(b) + jnp.finfo(float_dtype()).tiny)).max()

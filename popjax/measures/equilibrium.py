@@ -9,15 +9,15 @@ from jaxtyping import Array
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import option
 from popjax.core.fixed_point import steady_problem
-from popjax.numerics.implicit import frozen, implicit_complex_root, implicit_root
 from popjax.core.labels import Labels
 from popjax.core.measure import Measure, Results
 from popjax.core.model import Model
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.search import Found, find_nearest, find_positive
 from popjax.core.status import Status, first_failure, is_float, overflow_status, status_if
 from popjax.core.steady import Steady, Unknowns, is_bound
 from popjax.core.stepping import observable_shapes
+from popjax.numerics.implicit import implicit_complex_root, implicit_root, stop_gradient
 
 STABILITY_ATTRS = {
     "growth_rate": {"long_name": "growth rate of the leading mode"},
@@ -68,18 +68,18 @@ class Equilibrium(Measure):
 def settled_root(problem: Steady, found: Found) -> Found:
     """`found` with its implicit derivative, and with the problem's own objections to it."""
     x = implicit_root(lambda problem, x: problem.residual(x), problem, found.x)
-    return Found(x, first_failure(frozen(problem).status(found.x), found.status))
+    return Found(x, first_failure(stop_gradient(problem).status(found.x), found.status))
 
 
 def is_stable(leading: Array) -> Array:
     """Whether a leading mode decays. A neutral centre does not, whichever way rounding falls."""
-    return leading.real < -(jnp.finfo(real()).eps ** 0.75) * jnp.abs(leading.imag)
+    return leading.real < -(jnp.finfo(float_dtype()).eps ** 0.75) * jnp.abs(leading.imag)
 
 
 def stability(problem: Steady, x: Unknowns, spectrum: str | None) -> tuple[Results, Array]:
     """The leading mode, all eigenvalues under the name `spectrum` if given, and a status."""
     own_derivative = type(problem).characteristic is Steady.characteristic
-    searched, at = (problem, x) if own_derivative else frozen((problem, x))
+    searched, at = (problem, x) if own_derivative else stop_gradient((problem, x))
 
     def differentiable(mode: Array) -> Array:
         if own_derivative:
@@ -122,7 +122,7 @@ def reported(model: Model, observed: Results, results: Results, status: Array) -
 
 def equilibrium_labels(model: Model, outer: tuple[str, ...], spectrum: str) -> Labels:
     """The labels of observables that have the dimensions `outer`, and of `stability`'s results."""
-    own = model._labels()
+    own = model.capabilities().state.labels()
     shapes = observable_shapes(model)
     dims = {name: (*outer, *own.dims_of(name, len(shape))) for name, shape in shapes.items()}
     dims |= dict.fromkeys(("stable", "growth_rate", "frequency"), ())

@@ -13,7 +13,7 @@ from popjax.core.loop import loop
 from popjax.core.measure import Measure, Results
 from popjax.core.model import Model, State
 from popjax.core.paths import get_parameter, parameters, set_parameters
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, with_status
 from popjax.core.stepping import as_duration, count_steps, run_status, start, step
 
@@ -46,7 +46,7 @@ class Extinction(Measure):
     def _measure(self, model: Model) -> Results:
         if (runs := self.replicates) is None:
             time, status = self._run(model)
-            extinct = (~jnp.isnan(time)).astype(real())
+            extinct = (~jnp.isnan(time)).astype(float_dtype())
             return with_status({"extinct": extinct, "extinction_time": time}, status)
         if "replicate" not in parameters(model):
             raise PopjaxError(
@@ -57,7 +57,7 @@ class Extinction(Measure):
         times, statuses = jax.vmap(lambda n: self._run(set_parameters(model, {"replicate": n})))(
             streams
         )
-        share = (~jnp.isnan(times)).astype(real()).mean()
+        share = (~jnp.isnan(times)).astype(float_dtype()).mean()
         results = {
             "extinction_probability": share,
             "extinction_probability_error": jnp.sqrt(share * (1 - share)) / math.sqrt(runs),
@@ -69,12 +69,14 @@ class Extinction(Measure):
         def watch(carry: tuple[State, Array], n: Array) -> tuple[State, Array]:
             state, time = step(model, carry[0], n), carry[1]
             now = jnp.isnan(time) & (model.abundance(state) <= self.threshold)
-            return state, jnp.where(now, (n + 1) * model.dt, time).astype(real())
+            return state, jnp.where(now, (n + 1) * model.dt, time).astype(float_dtype())
 
         state = start(model)
-        time = jnp.where(model.abundance(state) <= self.threshold, 0, jnp.nan).astype(real())
+        time = jnp.where(model.abundance(state) <= self.threshold, 0, jnp.nan).astype(float_dtype())
         steps = count_steps(model, self.duration)
-        state, time = loop(watch, (state, time), 0, steps, unroll=model._unroll(state))
+        state, time = loop(
+            watch, (state, time), 0, steps, unroll=model.capabilities().tuning.unroll(state)
+        )
         # What overflows after the population has gone does not change the answer.
         status = run_status(model, state)
         return time, jnp.where(~jnp.isnan(time) & (status == Status.OVERFLOW), jnp.int8(0), status)

@@ -59,7 +59,11 @@ class Extrema(TrajectoryMeasure):
             now, kept = observe(model, state, names), dict(kept)
             for name in names:
                 _, before, middle = recent[name]
-                value = turning_value(recent[name], now[name]) if model._continuous else middle
+                value = (
+                    turning_value(recent[name], now[name])
+                    if model.capabilities().time.continuous
+                    else middle
+                )
                 for end, sign in (("minima", -1), ("maxima", 1)):
                     turns = (sign * (middle - before) > 0) & (sign * (middle - now[name]) >= 0)
                     old = kept[f"{name}_{end}"]

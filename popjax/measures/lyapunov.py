@@ -9,11 +9,10 @@ from jaxtyping import Array
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import option
 from popjax.core.labels import Labels
-from popjax.numerics.lapack import qr
 from popjax.core.loop import loop
 from popjax.core.measure import Results, Settled, TrajectoryMeasure
 from popjax.core.model import Model, State
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import with_status
 from popjax.core.stepping import count_steps, run_status
 from popjax.measures.tangent import (
@@ -26,9 +25,10 @@ from popjax.measures.tangent import (
     linearised_step,
     walk_block,
 )
+from popjax.numerics.lapack import qr
 
 # Beyond this, a library QR compiles and runs faster than Gram-Schmidt written out.
-_MOST_UNROLLED_VECTORS = 6
+_MAX_UNROLLED_VECTORS = 6
 
 
 class Lyapunov(TrajectoryMeasure):
@@ -82,7 +82,7 @@ def _largest_growth(model: Model, settled: Settled, steps: int) -> tuple[State, 
         return walk, total, jnp.where(index < 0, length(walk.tangent), first_length)
 
     walk = Walk(settled.earlier_state, generic_tangent(model, settled.earlier_state))
-    carry = walk, jnp.zeros((), real()), length(walk.tangent)
+    carry = walk, jnp.zeros((), float_dtype()), length(walk.tangent)
     walk, total, first_length = loop(body, carry, -lining_up, lining_up + blocks)
     if left:
         walk, growth = walk_block(model, walk, settled.steps + blocks * block, left)
@@ -102,8 +102,8 @@ def _spectrum_growth(
             "Ask for fewer, or for spectrum=True."
         )
     basis = np.linalg.qr(np.random.RandomState(0).normal(size=(flat.size, count)))[0]
-    fresh = [unravel(jnp.asarray(column, real())) for column in basis.T]
-    small = count <= _MOST_UNROLLED_VECTORS
+    fresh = [unravel(jnp.asarray(column, float_dtype())) for column in basis.T]
+    small = count <= _MAX_UNROLLED_VECTORS
 
     def body(carry: tuple[State, list, list], n: Array) -> tuple[State, list, list]:
         state, frame, totals = carry
@@ -122,23 +122,27 @@ def _spectrum_growth(
 
     carry: tuple[State, list, list]
     if small:
-        carry = settled.earlier_state, fresh, [jnp.zeros((), real())] * count
+        carry = settled.earlier_state, fresh, [jnp.zeros((), float_dtype())] * count
     else:
-        carry = settled.earlier_state, [jnp.asarray(basis.T, real())], [jnp.zeros(count, real())]
+        carry = (
+            settled.earlier_state,
+            [jnp.asarray(basis.T, float_dtype())],
+            [jnp.zeros(count, float_dtype())],
+        )
     first = settled.earlier_steps
     state, _, totals = loop(body, carry, first, settled.steps + steps - first)
     return state, jnp.hstack(totals)
 
 
 def _tiny() -> float:
-    return float(jnp.finfo(real()).tiny)
+    return float(jnp.finfo(float_dtype()).tiny)
 
 
 def _gram_schmidt(frame: list[Tangent], fresh: list[Tangent]) -> tuple[list[Tangent], list[Array]]:
     """Orthonormal tangents and the log of each one's length; a vanished one restarts `fresh`."""
 
     def dot(a: Tangent, b: Tangent) -> Array:
-        return sum(((x * y).sum() for x, y in zip(a, b, strict=True)), jnp.zeros((), real()))
+        return sum(((x * y).sum() for x, y in zip(a, b, strict=True)), jnp.zeros((), float_dtype()))
 
     done: list[Tangent] = []
     growths = []

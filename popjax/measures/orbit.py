@@ -68,7 +68,7 @@ class Orbit(TrajectoryMeasure):
             return state, observe(model, state, self.observables)
 
         first = observe(model, settled.state, self.observables)
-        unroll = min(model._unroll(settled.state), 2) if stride == 1 else 1
+        unroll = min(model.capabilities().tuning.unroll(settled.state), 2) if stride == 1 else 1
         state, rest = scan(record, settled.state, 0, records, unroll=unroll)
         orbit = {name: jnp.concatenate([first[name][None], rest[name]]) for name in first}
         return orbit, run_status(model, state, first, rest)
@@ -79,7 +79,7 @@ class Orbit(TrajectoryMeasure):
     def _labels(self, model: Model) -> Labels:
         stride, records = self._stride_and_records(model)
         steps = count_steps(model, self.transient, "transient") + stride * np.arange(records + 1)
-        own = model._labels()
+        own = model.capabilities().state.labels()
         shapes = observable_shapes(model, self.observables)
         return Labels(coords=own.coords, attrs=own.attrs) | Labels(
             dims={name: ("time", *own.dims_of(name, len(shape))) for name, shape in shapes.items()},

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from popjax.core.loop import loop
 from popjax.core.model import Model, State
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.stepping import step
 from popjax.measures.tangent import dynamic_leaves
 
@@ -31,7 +31,7 @@ class Recurrence(NamedTuple):
 
 def tolerance() -> float:
     """The relative distance within which an orbit has reached a cycle."""
-    return max(1e-6, 1000 * float(jnp.finfo(real()).eps))
+    return max(1e-6, 1000 * float(jnp.finfo(float_dtype()).eps))
 
 
 def map_recurrence(
@@ -44,7 +44,7 @@ def map_recurrence(
     """
     reference = dynamic_leaves(model, state)
     largest = jnp.max(jnp.stack([jnp.abs(leaf).max() for leaf in reference]))
-    info = jnp.finfo(real())
+    info = jnp.finfo(float_dtype())
     inverse_scales = [1 / (jnp.abs(x) + _SMALLEST_SHARE * largest + info.tiny) for x in reference]
     abundance = model.abundance(state)
     inverse_abundance = 1 / (abundance + info.tiny)
@@ -62,7 +62,7 @@ def map_recurrence(
     def body(carry: tuple, lag: Array) -> tuple:
         state, shrunk, period, due, nearest, resonance, farthest = carry
         state = step(model, state, first + lag - 1)
-        miss, shrunk, k = distance(state), shrunk * contraction, lag.astype(real())
+        miss, shrunk, k = distance(state), shrunk * contraction, lag.astype(float_dtype())
         searching = period == 0
         arrived = searching & (miss <= rounding + tolerance() * (1 - shrunk))
         nearest = jnp.where(searching & ~arrived & (miss < nearest), miss, nearest)
@@ -81,7 +81,7 @@ def map_recurrence(
             jnp.where(miss > farthest, miss, farthest),
         )
 
-    zero = jnp.zeros((), real())
+    zero = jnp.zeros((), float_dtype())
     carry = state, zero + 1, zero, zero, zero + jnp.inf, zero + jnp.inf, zero
     _, _, period, _, nearest, resonance, farthest = loop(body, carry, 1, longest)
     clear = (period > 0) & (nearest > _CLEAR_MISS * tolerance())

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from popjax.numerics.implicit import frozen
 from popjax.core.loop import loop
 from popjax.core.measure import Results
 from popjax.core.model import Model, State
-from popjax.core.precision import real
-from popjax.core.stepping import has_rates, observe, step
+from popjax.core.precision import float_dtype
+from popjax.core.stepping import has_rates, observe, step, vector_field
 from popjax.measures.recurrence import Recurrence, tolerance
 from popjax.measures.survey import Survey, signal
+from popjax.numerics.implicit import stop_gradient
 
 # Distances between crossings are shares of each observable's range.
 _RETURN_WITHIN = 5e-4
@@ -22,7 +22,7 @@ _COARSEST_USABLE = 2e-2
 # How much a cycle may change, if it went on at the same pace for as long as the whole run.
 _STEADY_WITHIN = 0.05
 _NEAR_RESONANCE = 3e-2
-_FEWEST_CROSSINGS_OF_A_TORUS = 8
+_MIN_CROSSINGS_OF_A_TORUS = 8
 # A stiff rate at rest is not quite zero. This share of its variable in a step is more than that.
 _LEAST_SWING = 0.01
 # Relative to each observable's size: at rest if it is contracting, and whatever it is doing.
@@ -53,7 +53,9 @@ def _cubic(samples: tuple[Array, ...], x: Array) -> tuple[Array, Array]:
 
 
 def _mean_size(values: Results) -> Array:
-    return sum((jnp.abs(x).mean() for x in values.values()), jnp.zeros((), real())) / len(values)
+    return sum((jnp.abs(x).mean() for x in values.values()), jnp.zeros((), float_dtype())) / len(
+        values
+    )
 
 
 def _after_sample(returns: _Returns, samples: tuple[Results, ...], time: Array) -> _Returns:
@@ -102,8 +104,8 @@ def _after_sample(returns: _Returns, samples: tuple[Results, ...], time: Array) 
 
 def _outruns_its_samples(model: Any, before: State, after: State, n: Array) -> Array:
     """Whether the rates at the ends of step `n` are far greater than the change over it."""
-    model, before, after = frozen((model, before, after))
-    ends = [model._vector_field(x, (n + i) * model.dt) for i, x in enumerate((before, after))]
+    model, before, after = stop_gradient((model, before, after))
+    ends = [vector_field(model).rates(x, (n + i) * model.dt) for i, x in enumerate((before, after))]
     outruns = jnp.bool_(False)
     for old, new, *rates in zip(*map(jax.tree.leaves, (before, after, *ends)), strict=True):
         implied = jnp.minimum(*map(jnp.abs, rates)) * model.dt
@@ -119,7 +121,7 @@ def section_recurrence(
     The mean and the ranges are those of the second half of `seen`, which took `seen_steps`.
     """
     reference, abundance = jax.lax.stop_gradient((observe(model, state), model.abundance(state)))
-    tiny = jnp.finfo(real()).tiny
+    tiny = jnp.finfo(float_dtype()).tiny
     largest = jnp.stack([jnp.abs(x).max() for x in reference.values()]).max()
     mean = {name: total[1] / seen_steps for name, total in seen.total.items()}
     ranges = {
@@ -147,7 +149,7 @@ def section_recurrence(
         returns = _after_sample(returns, samples, index)
         return state, samples[1:], returns, jnp.maximum(farthest, away), outrun
 
-    zero = jnp.zeros((), real())
+    zero = jnp.zeros((), float_dtype())
     unknown = jax.tree.map(jnp.zeros_like, reference)
     returns = _Returns(
         zero, unknown, zero, zero, zero, zero, zero, zero, *(zero + jnp.inf,) * 2, zero
@@ -164,7 +166,7 @@ def section_recurrence(
     steady = returns.drift <= jnp.maximum(within, pace)
     cycles = resolved & (returns.lag > 0) & steady & (returns.nearest > _CLEAR_MISS * within)
     moves = farthest > 10 * _REST_WITHIN
-    scattered = (returns.crossings >= _FEWEST_CROSSINGS_OF_A_TORUS) & (returns.lag == 0)
+    scattered = (returns.crossings >= _MIN_CROSSINGS_OF_A_TORUS) & (returns.lag == 0)
     return Recurrence(
         at_rest=at_rest,
         period=jnp.where(cycles, returns.span / jnp.maximum(returns.laps, 1) * model.dt, jnp.nan),

@@ -17,7 +17,7 @@ from popjax.core.labels import Labels
 from popjax.core.measure import Measure, Results, as_measure
 from popjax.core.model import Model, State
 from popjax.core.paths import check_scalar_paths, get_parameter, parameters, set_parameters
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, is_float, status_if, with_status
 from popjax.core.stepping import start
 from popjax.measures.orbit import as_names
@@ -66,7 +66,7 @@ class Sensitivity(Measure):
 
     def _measure(self, model: Model) -> Results:
         paths = self._paths(model)
-        at = jnp.stack([jnp.asarray(get_parameter(model, path), real()) for path in paths])
+        at = jnp.stack([jnp.asarray(get_parameter(model, path), float_dtype()) for path in paths])
 
         def measured(x: Array) -> tuple[Results, Results]:
             varied = set_parameters(model, dict(zip(paths, x[:-1], strict=True)))
@@ -96,7 +96,7 @@ class Sensitivity(Measure):
             size = jnp.where(known, jnp.abs(results[name]), 0).max(initial=0)
             size += 1e-3 / model.dt if name in _EXPONENTS else 0
             slope = jnp.where(known[..., None], jnp.abs(slope), 0)
-            huge |= (slope[..., -1] > limit * size + jnp.finfo(real()).tiny ** 0.5).any()
+            huge |= (slope[..., -1] > limit * size + jnp.finfo(float_dtype()).tiny ** 0.5).any()
             # An orbit that starts on a map's peak forgets the nudge, but not its parameters.
             huge |= (slope[..., :-1] * jnp.abs(at) > 1e3 * limit * jnp.maximum(size, 1)).any()
             all_lost &= ~jnp.isfinite(slope).all() | ~known.any()
@@ -159,7 +159,7 @@ def _nudgeable(base: Any) -> Any:
                 return x
             return x + nudge * (x + empty) * generator.uniform(0.5, 1.5, x.shape).astype(x.dtype)
 
-        state = jax.tree.map(moved, state, plain._perturbed(state))
+        state = jax.tree.map(moved, state, plain.capabilities().state.dynamic(state))
         return {key: state[key] for key in written} if isinstance(written, Mapping) else state
 
     field = eqx.field(default=None, kw_only=True, repr=False, metadata={"hidden": True})

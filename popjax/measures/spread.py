@@ -1,7 +1,5 @@
 """How fast a population invades, and how much room it needs to persist."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -57,9 +55,9 @@ class Spread(Measure):
     def _horizon(self) -> float:
         return self.transient + self.duration
 
-    def _measure(self, model: Any) -> Results:
-        if hasattr(model, "_spreading"):
-            model = model._spreading(self._horizon())
+    def _measure(self, model: Model) -> Results:
+        if space := model.capabilities().space:
+            model = space.for_spreading(self._horizon())
         elif "front" not in observable_shapes(model):
             raise _not_spatial(self, model)
         first = count_steps(model, self.transient, "transient")
@@ -93,8 +91,8 @@ class Spread(Measure):
             status_if(lost, Status.NOT_CONVERGED),
         )
         accelerating = _speeding_up(front) & ~dying & (status == Status.OK)
-        if hasattr(model, "_linear_theory"):
-            theory = model._linear_theory(first, steps)
+        if space := model.capabilities().space:
+            theory = space.linear_theory(first, steps)
             results["linear_speed"] = theory.speed
             accelerating |= theory.fat & theory.grows & ~dying
         return with_status(results | {"accelerating": accelerating}, status)
@@ -144,15 +142,15 @@ class CriticalPatch(Measure):
     def __check_init__(self) -> None:
         whole_number("period", self.period, 1)
 
-    def _measure(self, model: Any) -> Results:
-        if not hasattr(model, "_critical_length"):
+    def _measure(self, model: Model) -> Results:
+        if not (space := model.capabilities().space):
             raise _not_spatial(self, model)
-        if model.y is not None:
+        if space.dimensions > 1:
             raise PopjaxError(
                 "CriticalPatch gives the length of a patch on a line. Build the model in one "
                 "dimension; with a Gaussian kernel that length is also the width of a long strip."
             )
-        length, status = model._critical_length(self.period)
+        length, status = space.critical_length(self.period)
         return with_status({"critical_length": length}, status)
 
     def _labels(self, model: Model) -> Labels:

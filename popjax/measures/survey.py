@@ -9,7 +9,7 @@ from jaxtyping import Array
 from popjax.core.loop import loop, scan
 from popjax.core.measure import Results, Settled
 from popjax.core.model import Model, State
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.stepping import observe
 from popjax.measures.extrema import turning_value
 from popjax.measures.tangent import Walk, block_length, generic_tangent, walk_block
@@ -45,7 +45,7 @@ def survey(model: Model, settled: Settled, steps: int) -> tuple[State, Survey]:
     """Watch two halves of `half_length(steps)`; ranges and totals cover exactly `steps`."""
     block, half = block_length(), half_length(steps)
     end = settled.steps + steps
-    zero = jnp.zeros((), real())
+    zero = jnp.zeros((), float_dtype())
 
     def one_half(walk: Walk, which: Array) -> tuple[Walk, Survey]:
         first = settled.steps + which * half
@@ -62,7 +62,7 @@ def survey(model: Model, settled: Settled, steps: int) -> tuple[State, Survey]:
             inside = n < end if steps != 2 * half else True
             low = {k: jnp.where(inside & (now[k] < low[k]), now[k], low[k]) for k in now}
             high = {k: jnp.where(inside & (now[k] > high[k]), now[k], high[k]) for k in now}
-            if model._continuous:
+            if model.capabilities().time.continuous:
                 between = {k: turning_value(recent[k], now[k]) for k in now}
                 low = {k: jnp.where(inside & (x < low[k]), x, low[k]) for k, x in between.items()}
                 high = {
@@ -85,7 +85,11 @@ def survey(model: Model, settled: Settled, steps: int) -> tuple[State, Survey]:
         def filled(value: float) -> Results:
             return {name: jnp.full_like(x, value) for name, x in observed.items()}
 
-        recent = {k: (x,) * 3 for k, x in observed.items()} if model._continuous else None
+        recent = (
+            {k: (x,) * 3 for k, x in observed.items()}
+            if model.capabilities().time.continuous
+            else None
+        )
         seen = filled(jnp.inf), filled(-jnp.inf), filled(0), zero, zero, recent
         carry = walk._replace(gathered=seen), zero + model.abundance(walk.state), zero, zero
         walk, peak, growth, weights = loop(one_block, carry, 0, half // block)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 from popjax.core.errors import PopjaxError
 from popjax.core.loop import loop
 from popjax.core.model import Model, State
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.stepping import step
 
 Tangent = list[Array]
@@ -20,12 +20,12 @@ Tangent = list[Array]
 
 def block_length() -> int:
     """Steps between rescalings: few enough that a tangent stays inside the floating-point range."""
-    return 8 if real() == np.float64 else 4
+    return 8 if float_dtype() == np.float64 else 4
 
 
 def dynamic_leaves(model: Model, state: State) -> Tangent:
     """The leaves of `state` that a perturbation can move."""
-    flags = jax.tree.leaves(model._perturbed(state))
+    flags = jax.tree.leaves(model.capabilities().state.dynamic(state))
     leaves = [leaf for leaf, flag in zip(jax.tree.leaves(state), flags, strict=True) if flag]
     if not leaves:
         raise PopjaxError(
@@ -40,7 +40,7 @@ def linearised_step(
 ) -> Callable[[Tangent], tuple[State, Tangent]]:
     """A function from a tangent at `state` to the next state and the tangent there."""
     leaves, structure = jax.tree.flatten(state)
-    flags = jax.tree.leaves(model._perturbed(state))
+    flags = jax.tree.leaves(model.capabilities().state.dynamic(state))
 
     def moved(dynamic: Tangent) -> tuple[Tangent, State]:
         source = iter(dynamic)
@@ -62,7 +62,7 @@ def generic_tangent(model: Model, state: State) -> Tangent:
     generator = np.random.RandomState(0)
     parts = [generator.uniform(0.5, 1.5, leaf.shape) for leaf in dynamic_leaves(model, state)]
     total = sum(np.sum(part) for part in parts)
-    return [jnp.asarray(part / total, real()) for part in parts]
+    return [jnp.asarray(part / total, float_dtype()) for part in parts]
 
 
 def length(tangent: Tangent) -> Array:
@@ -96,15 +96,17 @@ def walk_block(
         state, tangent = linearised_step(model, walk.state, n)(walk.tangent)
         return Walk(state, tangent, visit(walk.gathered, state, n) if visit else None)
 
-    walk = loop(body, walk, first, count, unroll=min(count, model._unroll(walk.state)))
-    info = jnp.finfo(real())
+    walk = loop(
+        body, walk, first, count, unroll=min(count, model.capabilities().tuning.unroll(walk.state))
+    )
+    info = jnp.finfo(float_dtype())
     size = jax.lax.stop_gradient(length(walk.tangent))
     biased = jax.lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant
     bias = info.maxexp - 1
-    factor = jax.lax.bitcast_convert_type((2 * bias - biased) << info.nmant, real())
+    factor = jax.lax.bitcast_convert_type((2 * bias - biased) << info.nmant, float_dtype())
     # At a superstable point the tangent vanishes. It counts as the smallest float and restarts.
     tangent = [
         jnp.where(size < info.tiny, fresh, leaf * factor)
         for leaf, fresh in zip(walk.tangent, generic_tangent(model, walk.state), strict=True)
     ]
-    return walk._replace(tangent=tangent), (biased - bias).astype(real()) * math.log(2)
+    return walk._replace(tangent=tangent), (biased - bias).astype(float_dtype()) * math.log(2)

@@ -1,11 +1,13 @@
 """Continuous models of the flour beetle *Tribolium*, with time and age in days."""
 
 import math
-from typing import Any, ClassVar, Self
+from dataclasses import replace
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from popjax.core.capabilities import Capabilities, TimeAxis
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import param
 from popjax.families.age.family import AgeStructured
@@ -28,7 +30,8 @@ class _ContinuousTribolium(AgeStructured):
     a_P: float = param(14.0, low=0, exclusive=True, description="age at pupation")
     a_A: float = param(28.0, low=0, exclusive=True, description="age at maturity")
 
-    _time_unit: ClassVar[str] = "day"
+    def capabilities(self) -> Capabilities:
+        return replace(super().capabilities(), time=TimeAxis(continuous=True, unit="day"))
 
     def initial_totals(self) -> Totals:
         return {"A": 100.0}

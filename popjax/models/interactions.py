@@ -1,9 +1,11 @@
 """One or two species in continuous time."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 from jaxtyping import Array
 
+from popjax.core.capabilities import Capabilities, LowDensity
 from popjax.core.fields import param
 from popjax.core.labels import Labels
 from popjax.core.model import State
@@ -23,6 +25,10 @@ __all__ = [
 class _OneSpecies(PopulationFlow):
     def profiles(self, state: State) -> dict[str, Array]:
         return {"growth_per_head": self._vector_field(state, 0)["N"] / state["N"]}
+
+    def capabilities(self) -> Capabilities:
+        own = super().capabilities()
+        return replace(own, state=replace(own.state, labels=self._labels))
 
     def _labels(self) -> Labels:
         return Labels(attrs={"growth_per_head": {"long_name": "growth rate per head"}})
@@ -76,7 +82,8 @@ class BatchCulture(_OneSpecies):
     e: float = param(1.0, low=0, description="offspring per unit of resource")
     d: float = param(0.01, low=0, description="death rate")
 
-    _births: ClassVar[tuple[str, ...]] = ("e",)
+    def capabilities(self) -> Capabilities:
+        return replace(super().capabilities(), low_density=LowDensity(births=("e",)))
 
     def initial_state(self) -> State:
         return {"N": 1.0, "A": 9.0}

@@ -1,9 +1,11 @@
 """Physiologically structured populations, with time in days."""
 
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 
+from popjax.core.capabilities import Capabilities, TimeAxis
 from popjax.core.fields import param
 from popjax.families.physiological.life import Named
 from popjax.families.physiological.model import Physiological, Values
@@ -28,7 +30,9 @@ class Medfly(Physiological):
 
     dt: float = 0.25
     bins: Any = ("age", 0, 100, 100)
-    _time_unit: ClassVar[str] = "day"
+
+    def capabilities(self) -> Capabilities:
+        return replace(super().capabilities(), time=TimeAxis(continuous=True, unit="day"))
 
     def stages(self, i: Named, env: Named) -> Values:
         return {"juvenile": i["age"] - self.aj, "adult": None}
@@ -76,7 +80,9 @@ class TrophicChain(Physiological):
     cohorts: int = 1024
     panels: int = 10
     bins: Any = ("length", 0, 300, 100)
-    _time_unit: ClassVar[str] = "day"
+
+    def capabilities(self) -> Capabilities:
+        return replace(super().capabilities(), time=TimeAxis(continuous=True, unit="day"))
 
     def state_at_birth(self, env: Named) -> Values:
         return {"length": self.lb}
@@ -150,7 +156,9 @@ class Daphnia(Physiological):
 
     dt: float = 0.25
     bins: Any = ("length", 0.5, 2.5, 80)
-    _time_unit: ClassVar[str] = "day"
+
+    def capabilities(self) -> Capabilities:
+        return replace(super().capabilities(), time=TimeAxis(continuous=True, unit="day"))
 
     def state_at_birth(self, env: Named) -> Values:
         return {"length": self.lb}

@@ -1,12 +1,14 @@
 """Matrix population models with constant rates."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from popjax.core.capabilities import Capabilities, LowDensity
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import option, param
 from popjax.core.model import State
@@ -81,12 +83,13 @@ class Leslie(ClassStructured):
     fertility: Any = param(low=0, description="offspring per head, by age class")
     survival: Any = param(low=0, high=1, description="share surviving a step, by age class")
 
-    _births: ClassVar[tuple[str, ...]] = ("fertility",)
-
     def __check_init__(self) -> None:
         check_length(self, "fertility", [max(np.size(self.fertility), 1)], "one for each class")
         classes = self._classes
         check_length(self, "survival", [classes - 1, classes], f"for {classes} fertilities")
+
+    def capabilities(self) -> Capabilities:
+        return replace(super().capabilities(), low_density=LowDensity(births=("fertility",)))
 
     @property
     def _classes(self) -> int:

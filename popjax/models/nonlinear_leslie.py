@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from popjax.core.capabilities import Capabilities, LowDensity
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import option, param
 from popjax.core.model import State
@@ -40,8 +42,6 @@ class NonlinearLeslie(ClassStructured):
     f: Callable[[Array], Array] | None = option(None, kw_only=True)
     p: Callable[[Array], Array] | None = option(None, kw_only=True)
 
-    _births: ClassVar[tuple[str, ...]] = ("b",)
-
     def __check_init__(self) -> None:
         check_length(self, "b", [max(np.size(self.b), 1)], "one for each class")
         n = self._classes
@@ -53,6 +53,9 @@ class NonlinearLeslie(ClassStructured):
                 raise PopjaxError(
                     f"{name} has shape {shape}. Give a number, {n} weights or a {n} x {n} matrix."
                 )
+
+    def capabilities(self) -> Capabilities:
+        return replace(super().capabilities(), low_density=LowDensity(births=("b",)))
 
     @property
     def _classes(self) -> int:

@@ -1,8 +1,11 @@
 """A human population in two classes, with rates that change over the years."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from popjax.core.capabilities import Capabilities, TimeAxis
 from popjax.core.fields import param
 from popjax.core.model import State
 from popjax.families.map import PopulationMap
@@ -33,9 +36,8 @@ class Portugal(PopulationMap):
     c6: float = param(0.06355, low=0, description="yearly rate of decline in that share")
     first_year: float = param(1999.0, low=1945, description="the year at time 0")
 
-    @property
-    def _time_origin(self) -> float:
-        return self.first_year
+    def capabilities(self) -> Capabilities:
+        return replace(super().capabilities(), time=TimeAxis(origin=self.first_year))
 
     def initial_state(self) -> State:
         return {"B": 115_440.0, "N": 9_882_150.0}

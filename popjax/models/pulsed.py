@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from popjax.core.capabilities import Capabilities
 from popjax.core.errors import PopjaxError, warn
 from popjax.core.fields import as_arrays
 from popjax.core.paths import set_parameters
@@ -70,8 +72,6 @@ class PulsedLeslie(Pulsed, _AroundLeslie):
     Source: Henson 1998, eq. 10.
     """
 
-    _wraps: ClassVar[str | None] = "leslie"
-
     def __check_init__(self) -> None:
         # A subclass with a step of its own is no longer the model that its form describes.
         stepping: Any = next((vars(c) for c in type(self.leslie).__mro__ if "step" in vars(c)), {})
@@ -84,7 +84,14 @@ class PulsedLeslie(Pulsed, _AroundLeslie):
     def _snapshot(self) -> Any:
         return self.leslie
 
-    def _covering(self, ranges: Mapping[str, tuple[float, float]], horizon: float | None) -> Self:
+    def capabilities(self) -> Capabilities:
+        own = super().capabilities()
+        discretisation = replace(own.discretisation, for_ranges=self._discretised_for)
+        return replace(own, discretisation=discretisation, wraps="leslie")
+
+    def _discretised_for(
+        self, ranges: Mapping[str, tuple[float, float]], horizon: float | None
+    ) -> Self:
         highest = set_parameters(self, {path: high for path, (_, high) in ranges.items()})
         if self.staggered and self.deaths == "pulsed" and (clash := _h1_clash(highest.leslie)):
             warn(

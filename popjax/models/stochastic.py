@@ -29,6 +29,9 @@ class PoissonBinomialLPA(Stochastic, _Tribolium):
         """The deterministic model with the same parameters."""
         return LPA(**{field.name: getattr(self, field.name) for field in dataclasses.fields(LPA)})
 
+    def _without_noise(self) -> LPA:
+        return self.skeleton
+
     def _driven(self, state: State, t: Array, key: Array) -> State:
         state = without_tangent_if(self.abundance(state) == 0, state)
         L, P, A = state["L"], state["P"], state["A"]

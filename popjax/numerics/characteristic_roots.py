@@ -17,16 +17,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex
 
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 
 # Lengths in the complex plane are in units of 1 / delay.
 _LONGEST_STEP = 1.5
 _FIRST_LINE = 0.0137  # off the imaginary axis, where a root sits at every bifurcation
 _DEPTH = 16.0
 _QUIET_STRETCH = 4 * math.pi
-_MOST_NEWTON_STEPS = 40
-_MOST_WALKS_PER_ROOT = 64
-_MOST_EVALUATIONS_PER_ROOT = 30_000
+_MAX_NEWTON_STEPS = 40
+_MAX_WALKS_PER_ROOT = 64
+_MAX_EVALUATIONS_PER_ROOT = 30_000
 
 
 class Roots(NamedTuple):
@@ -106,9 +106,9 @@ def rightmost_roots(
         highest: The greatest frequency at which `function` can be trusted.
         noise: The relative error of `function`, if that is more than rounding.
     """
-    delay = jnp.asarray(delay, real())
-    shifts = [jnp.asarray(c, real()) * delay for c in asymptote]
-    deepest = jnp.min(jnp.array([0, *shifts], real())) - _DEPTH
+    delay = jnp.asarray(delay, float_dtype())
+    shifts = [jnp.asarray(c, float_dtype()) * delay for c in asymptote]
+    deepest = jnp.min(jnp.array([0, *shifts], float_dtype())) - _DEPTH
     equation = _Equation(
         lambda z: function(_divided(z, delay)) * delay ** len(shifts),
         delay,
@@ -116,20 +116,20 @@ def rightmost_roots(
         deepest if floor is None else floor * delay,
         lowest * delay,
         highest * delay,
-        max(noise, float(jnp.finfo(real()).eps)) ** 0.45,
+        max(noise, float(jnp.finfo(float_dtype()).eps)) ** 0.45,
     )
 
     def unfinished(carry: tuple[_Search, Array, Array]) -> Array:
         search = carry[0]
         return (
             ~search.done
-            & (search.walks < _MOST_WALKS_PER_ROOT * count)
-            & (search.evaluations < _MOST_EVALUATIONS_PER_ROOT * count)
+            & (search.walks < _MAX_WALKS_PER_ROOT * count)
+            & (search.evaluations < _MAX_EVALUATIONS_PER_ROOT * count)
         )
 
-    zero, infinity = jnp.int32(0), jnp.asarray(jnp.inf, real())
+    zero, infinity = jnp.int32(0), jnp.asarray(jnp.inf, float_dtype())
     first = _Search(
-        walk=_new_walk(jnp.maximum(equation.floor, _FIRST_LINE).astype(real())),
+        walk=_new_walk(jnp.maximum(equation.floor, _FIRST_LINE).astype(float_dtype())),
         newton=zero,
         roots=[jax.lax.complex(-infinity, jnp.zeros_like(infinity))] * count,
         occupied=-infinity,
@@ -300,7 +300,7 @@ def _polish(equation: _Equation, search: _Search, step: Array) -> _Search:
     z = walk.guess + step * jnp.minimum(1, _LONGEST_STEP / length)
     tolerance = _tolerance(equation, z)
     converged = length < tolerance / 8
-    over = converged | ~jnp.isfinite(length) | (search.newton >= _MOST_NEWTON_STEPS)
+    over = converged | ~jnp.isfinite(length) | (search.newton >= _MAX_NEWTON_STEPS)
     going_on = search._replace(walk=walk._replace(guess=z), newton=search.newton + 1)
 
     frequency = jnp.abs(z.imag)
@@ -315,13 +315,13 @@ def _polish(equation: _Equation, search: _Search, step: Array) -> _Search:
 
     occupied = jnp.where(new, -jnp.inf, search.occupied)
     misses = jnp.where(new, 0, search.misses + 1)
-    stride = jnp.left_shift(1, jnp.minimum(misses, 24)).astype(real()) / 4
+    stride = jnp.left_shift(1, jnp.minimum(misses, 24)).astype(float_dtype()) / 4
     closing_in = jnp.minimum((occupied + search.clear) / 2, occupied + stride)
     onwards = jnp.minimum(search.clear, jnp.where(new, root.real, jnp.inf)) - stride
     beside = _line_beside(equation, roots[-1])
     line = jnp.where(occupied > -jnp.inf, closing_in, jnp.where(beside > -jnp.inf, beside, onwards))
     restarted = search._replace(
-        walk=_new_walk(jnp.maximum(line, equation.floor).astype(real())),
+        walk=_new_walk(jnp.maximum(line, equation.floor).astype(float_dtype())),
         newton=jnp.int32(0),
         roots=roots,
         occupied=occupied,

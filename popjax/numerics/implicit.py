@@ -13,7 +13,7 @@ from popjax.numerics.linear import solve
 _Tree = TypeVar("_Tree")
 
 
-def frozen(tree: _Tree) -> _Tree:
+def stop_gradient(tree: _Tree) -> _Tree:
     """`tree` without derivatives, to hand to a solver."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 

@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from popjax.core.errors import PopjaxError
 from popjax.census import read_census
+from popjax.core.errors import PopjaxError
 
 CLEAN = "Week,L,A\n0,250,100\n2,131,96\n4,41,187\n6,92,402\n"
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from popjax.core.errors import PopjaxError, PopjaxWarning
 from popjax.census import read_census
+from popjax.core.errors import PopjaxError, PopjaxWarning
 
 
 def series(times, name="time", **options):

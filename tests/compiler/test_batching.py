@@ -8,6 +8,7 @@ import pytest
 from jax import lax
 
 from popjax.compiler.kernel import kernel_for
+from popjax.compiler.xla import backend as xla
 from popjax.engine.tiles import map_cells
 
 TABLE = np.arange(12.0).reshape(3, 4)
@@ -107,7 +108,7 @@ def test_a_tile_gives_what_each_cell_gives_alone(function, float64):
 
 def test_lapack_never_gets_a_batch_that_it_would_share_among_busy_threads(float64):
     kernel = kernel_for(linear_algebra, 1.5, [np.zeros(())], np.dtype(float))
-    function, specs = kernel.tile_function(1024, "cpu")
+    function, specs = xla.tile_function(kernel, 1024, "cpu")
     calls = [x for x in jax.jit(function).lower(*specs).as_text().split("\n") if "@lapack" in x]
     assert len(calls) >= 4
     assert not any("<1024x" in call or "<2048x" in call for call in calls)

@@ -7,8 +7,9 @@ import sys
 import pytest
 
 import popjax as pj
-from popjax.core.paths import get_parameter
 from popjax.compiler.fingerprint import fingerprint
+from popjax.compiler.xla import backend as xla
+from popjax.core.paths import get_parameter
 from popjax.engine.job import make_job
 
 models = pj.models
@@ -51,9 +52,9 @@ def job_for(case, dtype):
 )
 def test_a_kernel_lowers(case, platform, dtype):
     kernel = job_for(case, dtype).kernel
-    if platform == "tpu" and case in MAY_MOVE_TO_HOST and not kernel.lowers_for(platform):
+    if platform == "tpu" and case in MAY_MOVE_TO_HOST and not xla.lowers_for(kernel, platform):
         platform = "cpu"
-    exported = kernel.exported(64, platform)
+    exported = xla.exported(kernel, 64, platform)
     assert exported.platforms == (platform,)
     assert [x.shape for x in exported.out_avals] == [
         (64, *spec.shape) for _, spec in sorted(kernel.outputs.items())

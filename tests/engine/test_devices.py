@@ -10,27 +10,28 @@ import pytest
 import xarray as xr
 
 import popjax as pj
+from popjax.compiler.footprint import Footprint, cells_per_tile, inner_jaxprs
+from popjax.compiler.kernel import TracedKernel
+from popjax.compiler.xla import backend as xla
+from popjax.compiler.xla.unroll import with_unrolled_loops
 from popjax.core.precision import _say_default_is_float32
 from popjax.engine import devices, runner
-from popjax.compiler.footprint import Footprint, cells_per_tile, inner_jaxprs
 from popjax.engine.job import make_job
-from popjax.compiler.kernel import Kernel
-from popjax.compiler.xla.unroll import with_unrolled_loops
 
 # Stable equilibria, so that rounding differences between compilations do not grow.
 ARGUMENTS = pj.models.Ricker(), {"r": np.linspace(2, 7, 50)}, pj.Orbit(100, 2)
 
 FOUR_DEVICES = """
 import jax, numpy as np, popjax as pj
-from popjax.compiler.kernel import Kernel
-used, compiled = set(), Kernel.compiled
+from popjax.compiler.kernel import TracedKernel
+used, compiled = set(), TracedKernel.compiled
 def spy(*key):
     def call(*arguments):
         outputs = compiled(*key)(*arguments)
         used.update(outputs[0].devices())
         return outputs
     return call
-Kernel.compiled = spy
+TracedKernel.compiled = spy
 arguments = pj.models.Ricker(), {"r": np.linspace(15, 40, 200)}, pj.Orbit(100, 2)
 one = pj.sweep(*arguments, tile=16, devices=jax.devices()[2])
 assert used == {jax.devices()[2]}, used
@@ -89,7 +90,7 @@ def test_eigenvalues_move_from_a_tpu_to_the_host(tpu):
         return {"root": jnp.linalg.eigvals(jnp.array([[0, model.r], [1, 0]])).real.max()}
 
     job = make_job(ARGUMENTS[0], {"r": [4, 9]}, largest, None, "float32")
-    if job.kernel.lowers_for("tpu"):
+    if xla.lowers_for(job.kernel, "tpu"):
         pytest.skip("this JAX can lower eig for a TPU")
     with pytest.warns(pj.PopjaxWarning, match="host's CPU"):
         result = pj.sweep(ARGUMENTS[0], {"r": [4, 9]}, largest, dtype="float32")
@@ -111,7 +112,7 @@ def test_an_accelerators_tile_follows_its_free_memory():
 
 @pytest.mark.parametrize("when", ["compiling", "running"])
 def test_the_tile_is_halved_until_it_fits(monkeypatch, tmp_path, when):
-    compiled, tried, limit = Kernel.compiled, set(), [16]
+    compiled, tried, limit = TracedKernel.compiled, set(), [16]
 
     def exhausted(*arguments):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
@@ -123,7 +124,7 @@ def test_the_tile_is_halved_until_it_fits(monkeypatch, tmp_path, when):
         return exhausted() if when == "compiling" else exhausted
 
     expected = pj.sweep(*ARGUMENTS, tile=16)
-    monkeypatch.setattr(Kernel, "compiled", small_device)
+    monkeypatch.setattr(TracedKernel, "compiled", small_device)
     xr.testing.assert_identical(pj.sweep(*ARGUMENTS, tile=64, store=tmp_path), expected)
     assert tried == {64, 32, 16}
     limit[0] = 0
@@ -155,7 +156,7 @@ def test_innermost_loops_are_unrolled(inner, passes, expected):
 def test_an_accelerators_kernel_takes_many_steps_in_a_pass_and_agrees():
     kernel = make_job(*ARGUMENTS, None, "float32").kernel
     for platform, steps in ("cpu", 8), ("cuda", 64):
-        function, specs = kernel.tile_function(8, platform)
+        function, specs = xla.tile_function(kernel, 8, platform)
         assert max(unrolls(jax.make_jaxpr(function)(*specs).jaxpr)) == steps
     tuned = pj.sweep(*ARGUMENTS, unroll=3, threads=1, devices="cpu", tile=16)
     xr.testing.assert_allclose(tuned, pj.sweep(*ARGUMENTS, tile=16), rtol=1e-12)

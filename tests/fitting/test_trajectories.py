@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import popjax as pj
+from popjax.core.capabilities import Capabilities, StateSpace, TimeAxis
 from popjax.models import Logistic, Ricker
 
 
@@ -128,8 +129,9 @@ class Seasonal(pj.Model):
     r: float = 0.0
     a: float = 0.1
     dt: ClassVar[float] = 0.07
-    _continuous: ClassVar[bool] = True
-    _time_unit: ClassVar[str] = "day"
+
+    def capabilities(self):
+        return Capabilities(TimeAxis(continuous=True, unit="day"), StateSpace(self._status))
 
     def initial_state(self):
         return {"N": 1.0}

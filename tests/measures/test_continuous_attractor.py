@@ -9,6 +9,7 @@ import pytest
 
 import popjax as pj
 from popjax import Regime
+from popjax.core.capabilities import Capabilities, TimeAxis
 
 
 class Hopf(pj.Model):
@@ -19,7 +20,9 @@ class Hopf(pj.Model):
     second: float = 0.0
     ratio: float = 0.5
     dt: ClassVar[float] = 0.125
-    _continuous: ClassVar[bool] = True
+
+    def capabilities(self):
+        return Capabilities(TimeAxis(continuous=True))
 
     def initial_state(self):
         return {"x": 0.3, "y": 0.0}

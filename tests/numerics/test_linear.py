@@ -3,10 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from popjax.compiler.scalars import in_scalars, while_in_scalars
 from popjax.numerics.implicit import implicit_root
 from popjax.numerics.lapack import determinant_by_lu, qr, solve_by_lu
 from popjax.numerics.linear import _on_host, eigenvalues, solve
-from popjax.compiler.scalars import in_scalars, while_in_scalars
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MOST_NEWTON_STEPS = 10
+_MAX_NEWTON_STEPS = 10
 _EXACT = 1e-10
 # Equations that an adaptive solver evaluates are noisy: a stalled iteration this near is a root.
 _NEAR_ENOUGH = 1e-7
@@ -83,7 +83,7 @@ class Curve:
         border = _unit(normal / weights)[free]
         y, previous = guess.copy(), np.inf
         y[list(self.held)] = 0
-        for _ in range(_MOST_NEWTON_STEPS):
+        for _ in range(_MAX_NEWTON_STEPS):
             residual, jacobian = self.system(y)
             matrix = np.concatenate([(jacobian * weights)[free[:-1, None], free], border[None]])
             right = np.zeros((len(free), 2))

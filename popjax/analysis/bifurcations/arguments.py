@@ -10,10 +10,11 @@ from popjax.analysis.bifurcations.diagram import Settings
 from popjax.analysis.bifurcations.equations import Equations
 from popjax.core.checks import check_settable, checked_model
 from popjax.core.errors import PopjaxError, check_choice, whole_number
+from popjax.core.model import discretised_for
 from popjax.core.paths import check_scalar_paths, parameter_info
 from popjax.core.precision import precision
 
-_FEWEST_POINTS = 10
+_MIN_POINTS = 10
 
 
 def as_span(path: str, span: Any) -> tuple[float, float]:
@@ -46,7 +47,7 @@ def checked_equations(
             parameter_info(model, path).check(path, np.array(span))
         check_settable(model, {path: max(span) for path, span in spans.items()})
         ranges = {path: (min(span), max(span)) for path, span in spans.items()}
-        return Equations(model._covering(ranges, None), tuple(spans))
+        return Equations(discretised_for(model, ranges, None), tuple(spans))
 
 
 def as_kinds(kind: Any) -> tuple[str, ...]:
@@ -58,7 +59,7 @@ def as_kinds(kind: Any) -> tuple[str, ...]:
 
 
 def checked_settings(num: Any, max_period: Any, switch: Any, search: Any) -> Settings:
-    whole_number("num", num, _FEWEST_POINTS)
+    whole_number("num", num, _MIN_POINTS)
     whole_number("max_period", max_period, 1)
     for name, value in (("switch", switch), ("search", search)):
         if not isinstance(value, bool):

@@ -16,7 +16,7 @@ KINDS = ("fold", "branch", "flip", "neimark-sacker", "hopf")
 
 # A mode that grows more slowly than this share of its frequency is neutral.
 _NEUTRAL = 1e-9
-_MOST_HALVINGS = 8
+_MAX_HALVINGS = 8
 _LAST_STEP_OF_A_CYCLE = 1e-3
 
 
@@ -125,7 +125,7 @@ class Branch:
 
     def _refined(self, stations: list[Station]) -> list[Station]:
         """More stations wherever a mode comes so near the axis that it may cross it and return."""
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(_MAX_HALVINGS):
             suspect = set()
             for i in range(len(stations) - 2):
                 trio = stations[i : i + 3]

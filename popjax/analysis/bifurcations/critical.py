@@ -58,7 +58,11 @@ def oscillation(at: ProblemAt, x: Array, extras: Array, values: Array, frame: Fr
     problem, (frequency,) = at(values), extras
     value = problem.characteristic(x, 1j * frequency)
     # The imaginary part is zero for every real mode too. Dividing removes those solutions.
-    realness = frequency if problem.model._continuous else jnp.sin(frequency * _span(problem))
+    realness = (
+        frequency
+        if problem.model.capabilities().time.continuous
+        else jnp.sin(frequency * _span(problem))
+    )
     residual = jnp.where(frame.held, x, problem.residual(x))
     return jnp.hstack([residual, value.real, value.imag / realness])
 

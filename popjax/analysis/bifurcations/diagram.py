@@ -13,7 +13,7 @@ from popjax.analysis.bifurcations.equations import Equations
 
 # Irregular, so that none falls on a bifurcation at a round value.
 _SEED_SHARES = (np.arange(16) + 0.3819660112501051) / 16
-_MOST_BRANCHES = 64
+_MAX_BRANCHES = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,7 +149,7 @@ class Diagram:
             # A linear model has a vertical line of equilibria at its threshold, which is no branch.
             if abs(child.curve.direction(first)[-1]) < 1e-9 or self._is_known(child):
                 continue
-            if len(self.branches) >= _MOST_BRANCHES:
+            if len(self.branches) >= _MAX_BRANCHES:
                 self.truncated = True
                 return
             child.stations.insert(0, child.station(first._replace(y=station.point.y), "unlisted"))

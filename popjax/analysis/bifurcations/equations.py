@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from popjax.compiler.kernel import kernel_for, shared_arguments
+from popjax.compiler.xla import backend as xla
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays
 from popjax.core.fixed_point import FixedPoint, steady_problem
@@ -18,7 +20,6 @@ from popjax.core.precision import precision
 from popjax.core.search import find_nearest, find_positive, search
 from popjax.core.status import Status
 from popjax.core.steady import Steady, is_bound
-from popjax.compiler.kernel import kernel_for, shared_arguments
 
 FLOAT64 = np.dtype(np.float64)
 Shared = tuple[Model, tuple[str, ...]]
@@ -35,7 +36,7 @@ def problem_at(shared: Shared, values: Any, period: Any = 1) -> Steady:
 
 def is_map(problem: Steady) -> bool:
     """Whether the problem's equilibria can flip and give rise to cycles."""
-    return type(problem) is FixedPoint and not problem.model._continuous
+    return type(problem) is FixedPoint and not problem.model.capabilities().time.continuous
 
 
 def with_jacobian(function: Callable[[Array], Array], y: Array) -> tuple[Array, Array]:
@@ -103,7 +104,10 @@ class Equations:
         if key not in self._compiled:
             shared, device = (self.model, self.paths), jax.devices("cpu")[0]
             kernel = kernel_for(function, shared, arrays, FLOAT64)
-            executable, structure = kernel.compiled(1, device), jax.tree.structure(kernel.outputs)
+            executable, structure = (
+                xla.compiled(kernel, 1, device),
+                jax.tree.structure(kernel.outputs),
+            )
             numbers = jax.device_put(shared_arguments(shared, FLOAT64), device)
             self._compiled[key] = lambda arrays: jax.tree.unflatten(
                 structure,
@@ -135,7 +139,11 @@ class Equations:
 
     def fastest(self, period: int) -> float:
         """The frequency of a flip, the greatest that a mode can have."""
-        return np.inf if self.model._continuous else np.pi / (period * self.model.dt)
+        return (
+            np.inf
+            if self.model.capabilities().time.continuous
+            else np.pi / (period * self.model.dt)
+        )
 
     def linearised(self, x: np.ndarray, values: np.ndarray, period: int) -> tuple:
         """The residual, and its Jacobian in the unknowns and then the parameters."""

@@ -16,18 +16,18 @@ from popjax.analysis.bifurcations.critical import Frame, critical_at, crossing, 
 from popjax.analysis.bifurcations.equations import problem_at, with_jacobian
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays, option
-from popjax.numerics.implicit import frozen, implicit_root
 from popjax.core.labels import Labels
-from popjax.numerics.linear import solve
 from popjax.core.measure import Measure, Results
 from popjax.core.model import Model
 from popjax.core.paths import parameter_info, parameters, set_parameters
-from popjax.core.precision import precision, real
+from popjax.core.precision import float_dtype, precision
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.stepping import observable_shapes
 from popjax.measures.equilibrium import reported
+from popjax.numerics.implicit import implicit_root, stop_gradient
+from popjax.numerics.linear import solve
 
-_MOST_NEWTON_STEPS = 1000
+_MAX_NEWTON_STEPS = 1000
 # The point may move by this share of its size in one stage, too little to reach another like it.
 _LONGEST_MOVE = 0.2
 _SHORTEST_STAGE = 1e-5
@@ -122,26 +122,28 @@ class Bifurcation(Measure):
                 f"and measures only models like it, which this {type(model).__name__} is not."
             )
         self = as_arrays(self)
-        y, arrived = frozen(self)._follow(frozen(model))
+        y, arrived = stop_gradient(self)._follow(stop_gradient(model))
         y = implicit_root(lambda given, y: given[0]._residual(given[1], y), (self, model), y)
         n = len(self.frame.floors)
         problem = problem_at((model, (self.parameter,)), y[-1:], self.period)
-        frequency = y[n] if self.equations is oscillation else jnp.zeros((), real())
+        frequency = y[n] if self.equations is oscillation else jnp.zeros((), float_dtype())
         if self.kind == "flip":
             frequency += np.pi / (self.period * model.dt)
         results = {**problem.observables(y[:n]), "value": y[-1], "frequency": frequency}
         lost = status_if(~(arrived & self._is_real(model, problem, y)), Status.NO_EQUILIBRIUM)
-        status = first_failure(frozen(problem).status(frozen(y[:n])), lost)
+        status = first_failure(stop_gradient(problem).status(stop_gradient(y[:n])), lost)
         return reported(model, {}, {f"bifurcation_{k}": x for k, x in results.items()}, status)
 
     def _is_real(self, model: Model, problem: Any, y: Array) -> Array:
         """Whether the point has no negative abundance, lies within bounds and keeps its kind."""
-        n, noise = len(self.frame.floors), jnp.finfo(real()).eps ** 0.5
+        n, noise = len(self.frame.floors), jnp.finfo(float_dtype()).eps ** 0.5
         bounds = parameter_info(model, self.parameter)
         ok = ((y[:n] > -noise * self.floors[:n]) | problem.may_be_negative() | self.signed).all()
         ok &= y[-1] == jnp.clip(y[-1], bounds.low, bounds.high)
         if self.equations is oscillation:
-            fastest = np.inf if model._continuous else np.pi / (self.period * model.dt)
+            fastest = (
+                np.inf if model.capabilities().time.continuous else np.pi / (self.period * model.dt)
+            )
             ok &= (y[n] > 0) & (y[n] < fastest)
         if self.equations is crossing:
             ok &= jnp.abs(y[-2]) < noise
@@ -149,7 +151,7 @@ class Bifurcation(Measure):
 
     def _follow(self, model: Model) -> tuple[Array, Array]:
         """Carry the point from the known values to `model`'s, in stages that Newton can take."""
-        tolerance = jnp.finfo(real()).eps ** 0.45
+        tolerance = jnp.finfo(float_dtype()).eps ** 0.45
         target = {path: x for path, x in parameters(model).items() if path in self.known}
 
         def partway(share: Array) -> Model:
@@ -160,9 +162,7 @@ class Bifurcation(Measure):
             return set_parameters(model, jax.tree.map(blend, self.known, target))
 
         def unfinished(at: _Stage) -> Array:
-            return (
-                (at.reached < 1) & (at.stride > _SHORTEST_STAGE) & (at.taken < _MOST_NEWTON_STEPS)
-            )
+            return (at.reached < 1) & (at.stride > _SHORTEST_STAGE) & (at.taken < _MAX_NEWTON_STEPS)
 
         def advance(at: _Stage) -> _Stage:
             share = jnp.minimum(at.reached + at.stride, 1)
@@ -183,13 +183,13 @@ class Bifurcation(Measure):
                 at.taken + 1,
             )
 
-        zero = jnp.zeros((), real())
+        zero = jnp.zeros((), float_dtype())
         first = _Stage(zero, self.point, zero + 1, self.point, zero + 2 * _LONGEST_MOVE, zero)
         end = jax.lax.while_loop(unfinished, advance, first)
         return end.y, end.reached == 1
 
     def _labels(self, model: Model) -> Labels:
-        own = model._labels()
+        own = model.capabilities().state.labels()
         shapes = observable_shapes(model)
         dims = {f"bifurcation_{k}": own.dims_of(k, len(shape)) for k, shape in shapes.items()}
         name = {"long_name": f"{self.parameter} at the {self.kind} point"}

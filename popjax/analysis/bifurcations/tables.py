@@ -19,7 +19,7 @@ def observed_variables(
     equations: Equations, looks: Sequence[Inspection], dim: str, prefix: str = ""
 ) -> dict[str, tuple]:
     """Each observable along `dim`; NaN where the point has a failure status."""
-    labels = equations.model._labels()
+    labels = equations.model.capabilities().state.labels()
     variables = {}
     for name, shape in observable_shapes(equations.model).items():
         rows = [look.observed[name] * (np.nan if look.status else 1) for look in looks]
@@ -56,6 +56,10 @@ def point_table(
         description = parameter_info(model, path).description
         coords[path] = "point", column, {"description": description} if description else {}
     inner = {dim for dims, *_ in observed.values() for dim in dims}
-    coords |= {dim: np.asarray(at) for dim, at in model._labels().coords.items() if dim in inner}
+    coords |= {
+        dim: np.asarray(at)
+        for dim, at in model.capabilities().state.labels().coords.items()
+        if dim in inner
+    }
     attrs = provenance(kind, model, settings, FLOAT64) | {"device": "cpu"}
     return xr.Dataset({**observed, **variables, "status": status}, coords, attrs)

@@ -17,8 +17,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
-from popjax.compiler.scalars import ELEMENTWISE
 from popjax.compiler.footprint import inner_jaxprs
+from popjax.compiler.scalars import ELEMENTWISE
 
 # A kernel is batched after all differentiation, so these are only wrappers.
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
@@ -27,7 +27,7 @@ _UNAFFECTED = frozenset(
     "argmax argmin concatenate cumlogsumexp cummax cummin cumprod cumsum reduce_and reduce_max "  # noqa: SIM905
     "reduce_min reduce_or reduce_prod reduce_sum rev split squeeze stack unstack".split()
 )
-_MOST_TERMS = 16
+_MAX_TERMS = 16
 
 
 class _Value(NamedTuple):
@@ -299,7 +299,7 @@ class _Tile(NamedTuple):
         """A short `dot_general`, as a sum of elementwise products."""
         summed, paired = params["dimension_numbers"]
         lengths = [jnp.shape(left.array)[axis] for axis in summed[0]]
-        if not 0 < math.prod(lengths) <= _MOST_TERMS or dtype == np.bool_:
+        if not 0 < math.prod(lengths) <= _MAX_TERMS or dtype == np.bool_:
             return None
         factors = []
         for side, array in enumerate(map(self.spread, (left, right))):

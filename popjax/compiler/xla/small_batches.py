@@ -16,7 +16,7 @@ _LAPACK = frozenset(
     "triangular_solve tridiagonal tridiagonal_solve".split()
 )
 # A batch is shared out from 200,000 operations, and a matrix may count for 40 times its side cubed.
-_MOST_SIDES_CUBED = 5000
+_MAX_SIDES_CUBED = 5000
 
 
 def _in_small_batches(*operands: Any, routine: Any, params: Any, results: Any) -> list[Any]:
@@ -34,7 +34,7 @@ def _batch_and_size(operands: Any) -> tuple[tuple[int, ...], int]:
     """The shape of the batch of matrices, and how many of them are safe in one call."""
     batch = max((x.shape for x in operands), key=len)[:-2]
     side = max(1, *(length for x in operands for length in x.shape[len(batch) :]))
-    return batch, max(_MOST_SIDES_CUBED // side**3, 1)
+    return batch, max(_MAX_SIDES_CUBED // side**3, 1)
 
 
 _small_batches_p = Primitive("popjax_small_batches")

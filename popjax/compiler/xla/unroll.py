@@ -14,7 +14,7 @@ from popjax.compiler.xla.rewriting import rewritten
 
 # By default a pass grows to about this many operations, beyond which compiling gets slow.
 _OPERATIONS_PER_PASS = 1024
-_MOST_PASSES = 64
+_MAX_PASSES = 64
 
 
 def with_unrolled_loops(node: Any, passes: int | None = None) -> Any:
@@ -33,7 +33,7 @@ def _unrolled(equation: Any, passes: int | None) -> Any:
         operations = _straight_operations(body)
         # A number that the user gave applies once, or nested loops would multiply it.
         if operations is not None and not (passes and _has_scan(body)):
-            fitting = min(max(_OPERATIONS_PER_PASS // max(operations, 1), 1), _MOST_PASSES)
+            fitting = min(max(_OPERATIONS_PER_PASS // max(operations, 1), 1), _MAX_PASSES)
             chosen = passes or max(fitting, _passes(params))
             params["unroll"] = max(min(chosen, params["length"]), 1)
     return equation.replace(params=params)

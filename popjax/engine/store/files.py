@@ -13,7 +13,7 @@ from popjax.engine.store.arrays import write_group
 from popjax.engine.store.folder import as_path, install, writing
 from popjax.engine.store.layout import CALL, ORDER, ROOT, SWEEP, VERSION, array_metadata, read_root
 
-MOST_BYTES_IN_MEMORY = 2**27
+MAX_BYTES_IN_MEMORY = 2**27
 
 
 def load(path: str | os.PathLike) -> xr.Dataset:
@@ -73,7 +73,7 @@ def _opened(folder: Path, order: list[str]) -> xr.Dataset:
         {name: variables[name] for name in order if name in stored.coords},
         result_attrs(stored.attrs),
     )
-    return result.load() if result.nbytes <= MOST_BYTES_IN_MEMORY else result
+    return result.load() if result.nbytes <= MAX_BYTES_IN_MEMORY else result
 
 
 def save(dataset: xr.Dataset, path: str | os.PathLike, *, overwrite: bool = False) -> None:

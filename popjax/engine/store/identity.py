@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from popjax._version import __version__
+from popjax.compiler.fingerprint import fingerprint
 from popjax.core.describe import describe
 from popjax.core.errors import PopjaxError
-from popjax.compiler.fingerprint import fingerprint
 from popjax.engine.job import Job
 
-_MOST_DIFFERENCES_LISTED = 6
+_MAX_DIFFERENCES_LISTED = 6
 
 
 class DifferentResultError(PopjaxError):
@@ -28,8 +28,8 @@ class DifferentResultError(PopjaxError):
 
 def listed(differences: list[str]) -> str:
     """The first few of `differences`, as a clause."""
-    more = len(differences) - _MOST_DIFFERENCES_LISTED
-    return "; ".join(differences[:_MOST_DIFFERENCES_LISTED] + [f"and {more} more"] * (more > 0))
+    more = len(differences) - _MAX_DIFFERENCES_LISTED
+    return "; ".join(differences[:_MAX_DIFFERENCES_LISTED] + [f"and {more} more"] * (more > 0))
 
 
 def _summary(values: np.ndarray) -> dict[str, str]:

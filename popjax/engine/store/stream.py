@@ -15,7 +15,7 @@ from popjax.engine.job import Job
 from popjax.engine.runner import Runner, Tuning
 from popjax.engine.store.arrays import write_group
 from popjax.engine.store.chunks import ChunkWriter
-from popjax.engine.store.files import MOST_BYTES_IN_MEMORY, load, result_attrs
+from popjax.engine.store.files import MAX_BYTES_IN_MEMORY, load, result_attrs
 from popjax.engine.store.folder import as_path, install, mend, writing
 from popjax.engine.store.identity import DifferentResultError, differences, identity
 from popjax.engine.store.layout import (
@@ -31,7 +31,7 @@ from popjax.engine.tiles import progress_bar, tiles_covering
 # A chunk is what a kill can lose. Its files cost a fraction of a millisecond, and this much work
 # takes a core about a hundred times as long.
 _OPERATIONS_PER_CHUNK = 1e9
-_FEWEST_CHUNKS, _MOST_CHUNKS = 8, 2048
+_MIN_CHUNKS, _MAX_CHUNKS = 8, 2048
 
 
 def stream(
@@ -67,7 +67,7 @@ def _writer_and_result(
 ) -> tuple[ChunkWriter, xr.Dataset]:
     """The writer fills in a small result as it goes. A large one has labels, but no values."""
     cells, outputs = job.grid.size, dict(sorted(job.kernel.outputs.items()))
-    keep = cells * job.kernel.cell_bytes <= MOST_BYTES_IN_MEMORY
+    keep = cells * job.kernel.cell_bytes <= MAX_BYTES_IN_MEMORY
     writer = ChunkWriter(path, job.grid.shape, block, outputs, keep)
     flat = writer.kept or {
         name: np.broadcast_to(np.zeros((), spec.dtype), (cells, *spec.shape))
@@ -80,7 +80,7 @@ def _writer_and_result(
 def _block(job: Job, tile: int) -> tuple[int, ...]:
     cells = job.grid.size
     worth_a_file = int(_OPERATIONS_PER_CHUNK / max(job.kernel.footprint.operations, 1))
-    wanted = max(tile, cells // _MOST_CHUNKS, min(worth_a_file, cells // _FEWEST_CHUNKS))
+    wanted = max(tile, cells // _MAX_CHUNKS, min(worth_a_file, cells // _MIN_CHUNKS))
     return block_shape(job.grid.shape, min(wanted, CHUNK_BYTES // job.kernel.cell_bytes))
 
 

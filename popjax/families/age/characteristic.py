@@ -11,8 +11,8 @@ from typing import Any
 
 from jaxtyping import Array
 
-from popjax.numerics.linear import determinant
 from popjax.families.age.life_table import BIRTHS, Span, lifetime
+from popjax.numerics.linear import determinant
 
 # A linear form in the perturbations: a coefficient for each unknown on which it depends.
 _Form = dict[Any, Any]

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.families.age.rates import Stage
 
-FEWEST_STEPS_IN_A_STAGE = 3
+MIN_STEPS_IN_A_STAGE = 3
 _CERTAIN_DEATH = 50.0
 
 Held = dict[str, Any]
@@ -36,7 +36,7 @@ class Thinning(NamedTuple):
 
 def thinning(mortality: Any, dt: float) -> Thinning:
     """The survival over a step of `dt`."""
-    hazard = jnp.minimum(jnp.asarray(mortality * dt, real()), _CERTAIN_DEATH)
+    hazard = jnp.minimum(jnp.asarray(mortality * dt, float_dtype()), _CERTAIN_DEATH)
     half = jnp.exp(-hazard / 2)
     staying, square, small = half * half, hazard * hazard, hazard < 1
     # (1 - exp(-x)) / x, by the series of sinh(x/2) / (x/2) where that would lose digits.
@@ -63,12 +63,14 @@ class Compartment(abc.ABC):
             return
         # Rates are read a sixth of a step inside each end, which cancels the error of summing them.
         self.last_age = stage.start + stage.length - self.dt / 6
-        steps = jnp.asarray(stage.length / self.dt, real())
-        self.whole = jnp.clip(jnp.round(steps).astype(jnp.int32), FEWEST_STEPS_IN_A_STAGE, size - 2)
+        steps = jnp.asarray(stage.length / self.dt, float_dtype())
+        self.whole = jnp.clip(jnp.round(steps).astype(jnp.int32), MIN_STEPS_IN_A_STAGE, size - 2)
         # On the grid, minimum and maximum tie, and JAX then averages the slopes on the two sides.
         # That makes the derivative by a stage age central, so rounding must not break the tie.
         part = steps - self.whole
-        rounding = jnp.abs(part) < 4 * jnp.finfo(real()).eps * (steps + stage.start / self.dt)
+        rounding = jnp.abs(part) < 4 * jnp.finfo(float_dtype()).eps * (
+            steps + stage.start / self.dt
+        )
         self.part = part - jax.lax.stop_gradient(jnp.where(rounding, part, 0))
 
     def fits(self) -> Array | bool:
@@ -92,7 +94,7 @@ class Compartment(abc.ABC):
 
     def ages(self) -> Array:
         """The mean age of each entry of `counts`."""
-        return jnp.asarray(self.stage.start + self.dt / 2, real())
+        return jnp.asarray(self.stage.start + self.dt / 2, float_dtype())
 
     def ages_in_step(self) -> Array:
         """The ages at which to read mortality."""
@@ -196,7 +198,7 @@ class History(Compartment):
     """
 
     def load(self, cohorts: Array) -> Held:
-        zero = jnp.zeros((), real())
+        zero = jnp.zeros((), float_dtype())
         return {
             "ring": _Ring.of(cohorts),
             "total": jnp.sum(cohorts * self.inside()),
@@ -252,7 +254,7 @@ class Pool(Compartment):
         return held["total"]
 
     def leaving(self, held: Held, thinned: Thinning) -> Array:
-        return jnp.zeros((), real())
+        return jnp.zeros((), float_dtype())
 
     def advance(self, held: Held, thinned: Thinning, arriving: Array) -> Held:
         entered = arriving / thinned.entering

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.numerics.implicit import frozen, implicit_root
 from popjax.core.labels import Labels
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.families.age.life_table import BIRTHS, immortal, life_table, lifetime, mean_decay
 from popjax.families.age.rates import Totals, stages_of
 from popjax.families.age.renewal import lotka_root, table_status
+from popjax.numerics.implicit import implicit_root, stop_gradient
 
 if TYPE_CHECKING:
     from popjax.families.age.family import AgeStructured
@@ -24,7 +24,7 @@ _SLICES_IN_AN_INTERVAL = 8
 
 def sparse_totals(model: "AgeStructured") -> Totals:
     """Totals too small to matter; not 0, so that their ratios are still numbers."""
-    return dict.fromkeys(model._grid.totals, jnp.asarray(immortal() ** 2, real()))
+    return dict.fromkeys(model._grid.totals, jnp.asarray(immortal() ** 2, float_dtype()))
 
 
 class Slices(NamedTuple):
@@ -42,8 +42,8 @@ def slices(model: "AgeStructured", edges: np.ndarray, growth: Any = 0.0) -> Slic
     A slice holds what happens on reaching its upper edge. It is exact for rates that ignore age,
     and otherwise second order in the width.
     """
-    totals, t, edges = sparse_totals(model), jnp.zeros(()), jnp.asarray(edges, real())  # type: ignore[assignment]
-    passed = jnp.ones(len(edges) - 1, real())
+    totals, t, edges = sparse_totals(model), jnp.zeros(()), jnp.asarray(edges, float_dtype())  # type: ignore[assignment]
+    passed = jnp.ones(len(edges) - 1, float_dtype())
     lived = births = births_by_age = jnp.zeros_like(passed)
     for index, stage in enumerate(stages_of(model)):
         if index:
@@ -79,8 +79,8 @@ def demography(model: "AgeStructured") -> tuple[dict[str, Array], Labels]:
     spans = life_table(model, totals)
     tail = spans[-1].rates
     fertile_for_ever = (tail.weights[BIRTHS] > 0) & (lifetime(spans).reaching[-1] > 0)
-    pole = frozen(jnp.where(fertile_for_ever, -tail.mortality, -jnp.inf))
-    fixed = frozen(model)
+    pole = stop_gradient(jnp.where(fertile_for_ever, -tail.mortality, -jnp.inf))
+    fixed = stop_gradient(model)
     first = jnp.maximum(0, pole + 1 / model._grid.oldest)
     root = lotka_root(lambda r: _offspring(fixed, r), first, pole)
     r = implicit_root(lambda model, r: _offspring(model, r[0])[None] - 1, model, root[None])[0]
@@ -88,7 +88,7 @@ def demography(model: "AgeStructured") -> tuple[dict[str, Array], Labels]:
     r0 = jnp.where(pole == 0, jnp.inf, _offspring(model, 0.0))
     # ln R0 / r is the mean over (0, r) of the mothers' age, so its midpoint serves near r = 0.
     mothers = -jax.jvp(lambda r: jnp.log(_offspring(model, r)), (r / 2,), (jnp.ones_like(r),))[1]
-    level = jnp.abs(jnp.log(r0)) < jnp.finfo(real()).eps ** (1 / 3)
+    level = jnp.abs(jnp.log(r0)) < jnp.finfo(float_dtype()).eps ** (1 / 3)
     generation = jnp.where(level, mothers, jnp.log(r0) / jnp.where(level, 1, r))
 
     ages = np.linspace(0, model._grid.oldest, _INTERVALS_SHOWN * _SLICES_IN_AN_INTERVAL + 1)

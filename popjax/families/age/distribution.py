@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from popjax.core.errors import check_choice
 from popjax.core.model import State
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status
 from popjax.families.age.compartments import Compartment, by_cohort, thinning
 from popjax.families.age.rates import Totals
@@ -25,11 +25,11 @@ _OLD_AGES = np.geomspace(1, 64, 2049)
 
 def initial_state(model: "AgeStructured") -> State:
     """The model's own start: its initial density if it has one, otherwise its initial totals."""
-    parts, t = compartments(model), jnp.zeros((), real())
+    parts, t = compartments(model), jnp.zeros((), float_dtype())
     if model._grid.from_density:
         cohorts = [_sampled(part) for part in parts]
     else:
-        nobody = [jnp.zeros(part.size, real()) for part in parts]
+        nobody = [jnp.zeros(part.size, float_dtype()) for part in parts]
         totals = dict.fromkeys(model._grid.totals, t)
         cohorts = _rescaled(parts, nobody, t, totals, model.initial_totals())
     return _loaded(parts, cohorts) | {"time": t, "status": jnp.int8(Status.OK)}
@@ -56,7 +56,7 @@ def _sampled(part: Compartment) -> Array:
         return cohorts
     edges = _OLD_AGES * part.size * part.dt
     beyond = jnp.diff(jnp.maximum(edges, stage.start + part.size * part.dt))
-    density = stage.initial_density(jnp.asarray((edges[1:] + edges[:-1]) / 2, real()))
+    density = stage.initial_density(jnp.asarray((edges[1:] + edges[:-1]) / 2, float_dtype()))
     return cohorts.at[-1].add(jnp.sum(density * beyond))
 
 
@@ -111,7 +111,7 @@ def _loaded(parts: list[Compartment], cohorts: list[Array]) -> State:
 def _even_spread(part: Compartment, t: Array, totals: Totals) -> Array:
     """Equal cohorts or, in the last stage, those that a steady inflow leaves."""
     if part.stage.length is not None:
-        return jnp.ones(part.size, real())
+        return jnp.ones(part.size, float_dtype())
     mortality = part.stage.mortality(part.ages_in_step(), t, totals)
     hazards = by_cohort(thinning(mortality, part.dt).hazard)
     cohorts = jnp.exp(
@@ -129,7 +129,7 @@ def profile_ages(model: "AgeStructured") -> np.ndarray:
 def density(model: "AgeStructured", state: State) -> Array:
     """Individuals per unit of age, at `profile_ages`."""
     classes = np.arange(len(profile_ages(model)))
-    counts = jnp.zeros(len(classes), real())
+    counts = jnp.zeros(len(classes), float_dtype())
     for part, held in zip(compartments(model, state["clock"]), state["stages"], strict=True):
         cohorts, inside = part.cohorts(held)[:-1], part.inside()[:-1]
         # A cohort straddles two classes unless its stage begins on the grid.

@@ -7,13 +7,21 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from fractions import Fraction
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from popjax.core.capabilities import (
+    Capabilities,
+    Discretisation,
+    LowDensity,
+    StateSpace,
+    TimeAxis,
+    Tuning,
+)
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import Component, ParamInfo, as_parameter, is_traced, option
 from popjax.core.labels import Labels
@@ -22,15 +30,15 @@ from popjax.core.paths import set_parameters, with_fields
 from popjax.core.status import is_float
 from popjax.core.stepping import as_duration
 from popjax.families.age import distribution, solver
-from popjax.families.age.compartments import FEWEST_STEPS_IN_A_STAGE
+from popjax.families.age.compartments import MIN_STEPS_IN_A_STAGE
 from popjax.families.age.demography import demography
 from popjax.families.age.grid import AgeGrid, Needs, needs, on_host, sized, structure
 from popjax.families.age.probe import Probe
 from popjax.families.age.rates import Totals, stages_of
 from popjax.families.age.steady import AgeSteady
 
-_MOST_COHORTS = 2**20
-_MOST_PATHS_CROSSED = 3
+_MAX_COHORTS = 2**20
+_MAX_PATHS_CROSSED = 3
 
 
 class AgeStructured(Model):
@@ -56,9 +64,6 @@ class AgeStructured(Model):
     density: Callable[[Array], Any] | None = option(None, kw_only=True, repr=False)
     fast_path: bool = option(True, kw_only=True, repr=False)
     _grid: AgeGrid = option(None, init=False, repr=False)
-
-    _continuous: ClassVar[bool] = True
-    _initial_bounds: ClassVar[ParamInfo] = ParamInfo(low=0)
 
     def stages(self) -> dict[str, Any]:
         """The age at which each stage begins, from 0 upwards. The last stage has no end.
@@ -145,7 +150,7 @@ class AgeStructured(Model):
                 f"at {probe.starts[-1]:g}. Give a greater age."
             )
         for stage in probe.stages[:-1]:
-            longest = stage.length / FEWEST_STEPS_IN_A_STAGE
+            longest = stage.length / MIN_STEPS_IN_A_STAGE
             if not self._grid.own_step and self.dt > longest * (1 + 1e-9):
                 raise PopjaxError(
                     f"dt = {self.dt:g} is too coarse for the stage {stage.name!r} of {owner}, "
@@ -155,7 +160,7 @@ class AgeStructured(Model):
 
     def _sized(self, cases: list[Needs]) -> Self:
         grid, dt = sized(self._grid, self.dt, cases)
-        if (cohorts := (sum(grid.room) + grid.oldest) / dt) > _MOST_COHORTS:
+        if (cohorts := (sum(grid.room) + grid.oldest) / dt) > _MAX_COHORTS:
             raise PopjaxError(
                 f"{type(self).__name__} would need {cohorts:.3g} cohorts to reach age "
                 f"{grid.oldest:g} in steps of {dt:g}. Give a smaller max_age or a larger dt, or "
@@ -171,10 +176,12 @@ class AgeStructured(Model):
         model = with_fields(model, _grid=blank, dt=None if blank.own_step else model.dt)
         return model._sized([model._checked_needs()])
 
-    def _covering(self, ranges: Mapping[str, tuple[float, float]], horizon: float | None) -> Self:
+    def _discretised_for(
+        self, ranges: Mapping[str, tuple[float, float]], horizon: float | None
+    ) -> Self:
         ends = {path: [x for x in pair if math.isfinite(x)] for path, pair in ranges.items()}
         corners = [{path: end} for path in ends for end in ends[path]]
-        if 1 < len(ends) <= _MOST_PATHS_CROSSED:
+        if 1 < len(ends) <= _MAX_PATHS_CROSSED:
             corners += [
                 dict(zip(ends, row, strict=True)) for row in itertools.product(*ends.values())
             ]
@@ -193,7 +200,7 @@ class AgeStructured(Model):
                 cases.append(case)
         return self._sized(cases)
 
-    def _spanning(self, duration: float) -> Self:
+    def _with_step_dividing(self, duration: float) -> Self:
         steps = duration / self.dt
         if not self._grid.own_step or math.isclose(steps, round(steps), rel_tol=1e-12):
             return self
@@ -223,20 +230,26 @@ class AgeStructured(Model):
         counts = solver.counts_of(solver.compartments(self), state)
         return sum(map(jnp.sum, counts), jnp.zeros(()))
 
-    def _status(self, state: State) -> Array:
-        return solver.status(self, state)
+    def capabilities(self) -> Capabilities:
+        return Capabilities(
+            time=TimeAxis(continuous=True),
+            state=StateSpace(
+                status=lambda state: solver.status(self, state),
+                dynamic=self._dynamic,
+                initial_bounds=ParamInfo(low=0),
+                labels=self._labels,
+            ),
+            discretisation=Discretisation(self._discretised_for, self._with_step_dividing),
+            low_density=LowDensity(demography=lambda: demography(self)),
+            tuning=Tuning(cells_per_tile=self._cells_per_tile),
+            equilibrium=lambda: AgeSteady(self),
+        )
 
-    def _perturbed(self, state: State) -> Any:
+    def _dynamic(self, state: State) -> Any:
         flags = jax.tree.map(is_float, state) | {"time": False}
         if "record" in (last := flags["stages"][-1]):
             last["record"] = jax.tree.map(lambda _: False, last["record"])
         return flags
-
-    def _steady(self) -> AgeSteady:
-        return AgeSteady(self)
-
-    def _demography(self) -> Any:
-        return demography(self)
 
     def _labels(self) -> Labels:
         return Labels(

@@ -27,9 +27,9 @@ _STEPS_IN_THE_SPREAD_OF_BIRTHS = 12
 _STEPS_IN_A_FEEDBACK = 8
 _STEPS_IN_A_WIDE_SPREAD = 64
 _AMPLE_COHORTS = 2048
-_MOST_REFINEMENT = 32
+_MAX_REFINEMENT = 32
 # One unit of time is a whole number of steps, unless a generation would then take more than this.
-_MOST_STEPS_FOR_WHOLE_UNITS = 4096
+_MAX_STEPS_FOR_WHOLE_UNITS = 4096
 # Room for a stage to lengthen under `grad` or `vmap`, where its age is not known beforehand.
 _HEADROOM = 1.5
 
@@ -150,11 +150,11 @@ def needs(probe: Probe) -> Needs:
         *lengths / _STEPS_IN_A_STAGE,
         probe.last_stage_lasts(probe.initial) / _STEPS_IN_A_STAGE,
         1 / (_STEPS_IN_A_FEEDBACK * probe.feedback_rate() or math.nan),
-        1 if generation < _MOST_STEPS_FOR_WHOLE_UNITS else math.inf,
+        1 if generation < _MAX_STEPS_FOR_WHOLE_UNITS else math.inf,
     ]
     if np.ptp(probe.initial.fertility, axis=1).any():
         limits.extend(spreads / _STEPS_IN_THE_SPREAD_OF_BIRTHS)
-    step = min(_eased(probe, natural, spreads), max(np.nanmin(limits), natural / _MOST_REFINEMENT))
+    step = min(_eased(probe, natural, spreads), max(np.nanmin(limits), natural / _MAX_REFINEMENT))
     # However short a stage is, it must be resolved.
     step = _power_of_two_below(min([step, *lengths / 4]))
     oldest = model.max_age or _oldest(probe, shown=2048 * natural)
@@ -192,7 +192,7 @@ def _oldest(probe: Probe, shown: float) -> float:
 def sized(grid: AgeGrid, dt: float | None, cases: list[Needs]) -> tuple[AgeGrid, float]:
     """`grid` and `dt`, enlarged and halved as far as it takes to serve all `cases`."""
     step = dt or cases[0].step
-    finest = min(step / _MOST_REFINEMENT, cases[0].step)
+    finest = min(step / _MAX_REFINEMENT, cases[0].step)
     while grid.own_step and step > max(min(case.step for case in cases), finest):
         step /= 2
     longest = np.max([case.lengths for case in cases], axis=0)

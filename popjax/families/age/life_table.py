@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.numerics.implicit import frozen
-from popjax.core.precision import real
-from popjax.numerics.characteristic_roots import reciprocal
+from popjax.core.precision import float_dtype
 from popjax.families.age.rates import Entry, Stage, Totals, impossible, stages_of
+from popjax.numerics.characteristic_roots import reciprocal
+from popjax.numerics.implicit import stop_gradient
 from popjax.numerics.legendre import HIGHEST, INTEGRALS, NODES, WEIGHTS, exponential, polynomials
 
 if TYPE_CHECKING:
@@ -26,13 +26,13 @@ if TYPE_CHECKING:
 BIRTHS = ""
 
 _STEPS_IN_A_PANEL = 64
-_FEWEST_PANELS, _MOST_PANELS = 16, 512
+_MIN_PANELS, _MAX_PANELS = 16, 512
 
 _einsum = functools.partial(jnp.einsum, precision="highest")
 
 
 def _near_zero(x: Array) -> Array:
-    return x.real**2 + x.imag**2 < float(jnp.finfo(real()).eps) ** 0.25
+    return x.real**2 + x.imag**2 < float(jnp.finfo(float_dtype()).eps) ** 0.25
 
 
 def _inverse(x: Array) -> Array:
@@ -170,7 +170,7 @@ class Varying(NamedTuple):
         once. Unlike a sum over the nodes, that holds for z of any size.
         """
         before, within, whole = self._panel_hazards()
-        widths, living, trend = self.widths, self.living(), frozen(whole)
+        widths, living, trend = self.widths, self.living(), stop_gradient(whole)
         # The first row is the change of the inflow, and has no mortality of its own.
         sources = jnp.stack([0 * living, *patterns]) * widths[:, None]
         weights = jnp.stack(list(self.weights.values()))
@@ -205,7 +205,7 @@ class Varying(NamedTuple):
 
 def immortal() -> float:
     """A mortality that stands for none, where dividing by 0 would turn 0 births into NaN."""
-    return float(jnp.finfo(real()).tiny) ** 0.25
+    return float(jnp.finfo(float_dtype()).tiny) ** 0.25
 
 
 class Span(NamedTuple):
@@ -218,17 +218,17 @@ class Span(NamedTuple):
 
 def life_table(model: "AgeStructured", totals: Totals, t: Any = 0.0) -> list[Span]:
     """The spans of a life at fixed `totals`. The last is `Constant` and has no end."""
-    grid, spans, t = model._grid, [], jnp.asarray(t, real())
+    grid, spans, t = model._grid, [], jnp.asarray(t, float_dtype())
     for index, stage in enumerate(stages_of(model)):
-        start = jnp.asarray(stage.start, real())
-        entry = Entry(*(jnp.asarray(x, real()) for x in stage.entry(t, totals)))
+        start = jnp.asarray(stage.start, float_dtype())
+        entry = Entry(*(jnp.asarray(x, float_dtype()) for x in stage.entry(t, totals)))
         if not grid.by_age[index]:
             spans.append(
                 Span(start, entry, Constant(stage.length, *_rates(stage, start, t, totals)))
             )
             continue
         panels = math.ceil(grid.cohorts(index, model.dt) / _STEPS_IN_A_PANEL)
-        edges = np.linspace(0, 1, min(max(panels, _FEWEST_PANELS), _MOST_PANELS) + 1)
+        edges = np.linspace(0, 1, min(max(panels, _MIN_PANELS), _MAX_PANELS) + 1)
         length = stage.length
         if length is None:
             # Few live to be old, so the panels widen.
@@ -236,7 +236,7 @@ def life_table(model: "AgeStructured", totals: Totals, t: Any = 0.0) -> list[Spa
         ages = start + length * (edges[:-1, None] + np.diff(edges)[:, None] * NODES)
         mortality, weights = _rates(stage, ages.ravel(), t, totals)
         weights = {name: weight.reshape(ages.shape) for name, weight in weights.items()}
-        widths = jnp.asarray(length * np.diff(edges), real())
+        widths = jnp.asarray(length * np.diff(edges), float_dtype())
         spans.append(Span(start, entry, Varying(widths, mortality.reshape(ages.shape), weights)))
         if stage.length is None:
             tail = Constant(None, *_rates(stage, start + length, t, totals))
@@ -246,7 +246,7 @@ def life_table(model: "AgeStructured", totals: Totals, t: Any = 0.0) -> list[Spa
 
 def _rates(stage: Stage, ages: Array, t: Array, totals: Totals) -> tuple[Array, dict[str, Array]]:
     def full(rate: Any) -> Array:
-        return jnp.broadcast_to(jnp.asarray(rate, real()), ages.shape)
+        return jnp.broadcast_to(jnp.asarray(rate, float_dtype()), ages.shape)
 
     weights = {BIRTHS: stage.fertility(ages, t, totals), **stage.weights(ages, t)}
     return full(stage.mortality(ages, t, totals)), {name: full(x) for name, x in weights.items()}
@@ -264,7 +264,7 @@ class Lifetime(NamedTuple):
 def lifetime(spans: list[Span], growth: Any = 0.0) -> Lifetime:
     """A whole life, discounted by exp(-growth age)."""
     sums: dict[str, Any] = {BIRTHS: 0.0}
-    reaching = [jnp.ones((), real())]
+    reaching = [jnp.ones((), float_dtype())]
     for span in spans:
         sums[BIRTHS] += span.entry.births * reaching[-1]
         inflow = reaching[-1] * span.entry.survival

@@ -109,7 +109,7 @@ class Probe:
             counts, given = np.zeros_like(self.ages), {**self.model.initial_totals(), **given}
         for name, value in given.items():
             check_choice("total", name, self.weights, self.owner)
-            self.model._initial_bounds.check(f"The initial {name}", value)
+            self.model.capabilities().state.initial_bounds.check(f"The initial {name}", value)
         for index, stage in enumerate(self.stages):
             if np.ndim(value := given.pop(stage.name, [])) == 0:
                 spread = self.widths[index] * (

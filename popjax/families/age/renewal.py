@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.steady import varies_in_time
 from popjax.families.age.life_table import Varying, impossible_rates, life_table, lifetime
@@ -17,7 +17,7 @@ from popjax.families.age.solver import ages_beyond_the_grid
 if TYPE_CHECKING:
     from popjax.families.age.family import AgeStructured
 
-_MOST_NEWTON_STEPS = 200
+_MAX_NEWTON_STEPS = 200
 _ROUGHEST = 1e-3
 _NEGLIGIBLE_SURVIVAL = 1e-6
 
@@ -34,11 +34,11 @@ def lotka_root(offspring: Callable[[Array], Array], first: Any, pole: Any = -jnp
         after = jnp.maximum(r - excess / slope, pole / 2 + r / 2)
         return after, jnp.abs(excess), count + 1
 
-    tolerance = jnp.finfo(real()).eps ** 0.6
+    tolerance = jnp.finfo(float_dtype()).eps ** 0.6
     r, excess, _ = jax.lax.while_loop(
-        lambda carry: (carry[1] > tolerance) & (carry[2] < _MOST_NEWTON_STEPS),
+        lambda carry: (carry[1] > tolerance) & (carry[2] < _MAX_NEWTON_STEPS),
         advance,
-        (jnp.asarray(first, real()), jnp.ones((), real()), jnp.int32(0)),
+        (jnp.asarray(first, float_dtype()), jnp.ones((), float_dtype()), jnp.int32(0)),
     )
     return jnp.where(excess <= tolerance, r, jnp.nan)
 

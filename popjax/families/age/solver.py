@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from popjax.core.model import State
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.families.age.compartments import (
     Cohorts,
@@ -70,7 +70,7 @@ def _flows(
 ) -> _Flows:
     thinned, survival = [], []
     reaching: list[Array] = []
-    born, invalid = jnp.zeros((), real()), jnp.bool_(False)
+    born, invalid = jnp.zeros((), float_dtype()), jnp.bool_(False)
     for part, held, count in zip(parts, state["stages"], parents, strict=True):
         mortality = part.stage.mortality(part.ages_in_step(), t, totals)
         fertility = part.stage.fertility(part.ages(), t, totals)
@@ -106,7 +106,7 @@ def step(model: "AgeStructured", state: State, t: Array) -> State:
     return {
         "stages": tuple(part.advance(held, thinned, new) for part, held, thinned, new in rows),
         "clock": state["clock"] + 1,
-        "time": jnp.asarray(end, real()),
+        "time": jnp.asarray(end, float_dtype()),
         "status": first_failure(
             state["status"],
             status_if(flows.impossible, Status.INVALID_PARAMETERS),
@@ -120,7 +120,7 @@ def _overcorrected(counts: list[Array], predicted: _Flows, corrected: _Flows) ->
     guess, born = (
         x.arriving[0] / jnp.ravel(x.thinned[0].entering)[0] for x in (predicted, corrected)
     )
-    change, size = jnp.abs(born - guess), born + 1e4 * jnp.finfo(real()).tiny
+    change, size = jnp.abs(born - guess), born + 1e4 * jnp.finfo(float_dtype()).tiny
     for count, first, second in zip(counts, predicted.thinned, corrected.thinned, strict=True):
         change += jnp.sum(count * jnp.abs(by_cohort(first.staying - second.staying)))
         size += jnp.sum(count)
@@ -150,7 +150,7 @@ def ages_beyond_the_grid(last: Stage, t: Any, totals: Totals) -> Array:
 
 def change_beyond_the_grid(last: Stage, t: Any, totals: Totals) -> Array:
     """By what share rates change past an oldest age that the user did not choose."""
-    model, change = last.model, jnp.zeros((), real())
+    model, change = last.model, jnp.zeros((), float_dtype())
     if model.max_age is not None:
         return change
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.numerics.implicit import frozen
-from popjax.core.precision import real
-from popjax.numerics.characteristic_roots import rightmost_roots
+from popjax.core.precision import float_dtype
 from popjax.core.steady import Steady, Unknowns, bound, log_ratio
 from popjax.families.age.characteristic import characteristic_function
 from popjax.families.age.life_table import BIRTHS, Span, life_table, lifetime
 from popjax.families.age.rates import Totals, stages_of
 from popjax.families.age.renewal import lotka_root, table_status
 from popjax.families.age.solver import change_beyond_the_grid
+from popjax.numerics.characteristic_roots import rightmost_roots
+from popjax.numerics.implicit import stop_gradient
 
 _MODES = 4
 # Ages beyond those at which this share is alive hardly make the characteristic function turn.
@@ -38,7 +38,7 @@ class AgeSteady(Steady):
         return self.model._grid.feedback
 
     def _totals(self, values: Unknowns) -> Totals:
-        unread = dict.fromkeys(self.model._grid.totals, jnp.zeros((), real()))
+        unread = dict.fromkeys(self.model._grid.totals, jnp.zeros((), float_dtype()))
         return unread | dict(zip(self._feedback, values, strict=True))
 
     def _table(self, values: Unknowns) -> list[Span]:
@@ -54,7 +54,7 @@ class AgeSteady(Steady):
             size = model.abundance(model.initial_state())
         else:
             size = sum({**model.initial_totals(), **(model.initial or {})}.values())
-        size = jnp.where(size > 0, size, 1).astype(real())
+        size = jnp.where(size > 0, size, 1).astype(float_dtype())
         sums = lifetime(self._table(jnp.full(len(self._feedback), size))).sums
         births = size / sum(sums[name] for name in model.stages())
         guess = births * jnp.array([1, *(sums[name] for name in self._feedback)])
@@ -71,7 +71,7 @@ class AgeSteady(Steady):
         return np.array([False, *(name not in stages for name in self._feedback)])
 
     def boundary_guesses(self) -> Array:
-        return jnp.zeros((1, 1 + len(self._feedback)), real())
+        return jnp.zeros((1, 1 + len(self._feedback)), float_dtype())
 
     def observables(self, x: Unknowns) -> dict[str, Array]:
         sums = lifetime(self._table(x[1:])).sums
@@ -99,21 +99,21 @@ class AgeSteady(Steady):
         if (at_fixed_ages := self._fixed_age_births(spans)) is None:
             return function(z)
         limit = 1 - at_fixed_ages(z)
-        at_limit = (z.imag == 0) & (jnp.abs(limit) < jnp.finfo(real()).eps ** 0.6)
+        at_limit = (z.imag == 0) & (jnp.abs(limit) < jnp.finfo(float_dtype()).eps ** 0.6)
         return jnp.where(at_limit, limit, function(z))
 
     def modes(self, x: Unknowns) -> Array:
-        return frozen(self)._rightmost(frozen(x), _MODES)
+        return stop_gradient(self)._rightmost(stop_gradient(x), _MODES)
 
     def leading_mode(self, x: Unknowns) -> Array:
-        return frozen(self)._rightmost(frozen(x), 1)[0]
+        return stop_gradient(self)._rightmost(stop_gradient(x), 1)[0]
 
     def _floor(self, x: Unknowns, last: Span) -> Array:
         """The decay that would magnify too much the error of holding rates still in old age."""
         rates: Any = last.rates
-        stage, t = stages_of(self.model)[-1], jnp.zeros((), real())
+        stage, t = stages_of(self.model)[-1], jnp.zeros((), float_dtype())
         change = change_beyond_the_grid(stage, t, self._totals(x[1:]))
-        error = jnp.maximum(change, 1e3 * jnp.finfo(real()).eps)
+        error = jnp.maximum(change, 1e3 * jnp.finfo(float_dtype()).eps)
         hazard = rates.hazards()[1]
         return (
             -jnp.maximum(hazard + jnp.log(_GREATEST_ERROR / error), hazard / 2) / rates.widths.sum()
@@ -132,7 +132,9 @@ class AgeSteady(Steady):
             # Births at fixed ages never smooth out, so ever faster modes crowd towards a vertical
             # line. Where no mode lies right of it, it bounds the decay and stands for them all.
             limit = lotka_root(at_fixed_ages, 0.0)
-            limit = jnp.where(jnp.abs(limit * delay) < jnp.finfo(real()).eps ** 0.75, 0, limit)
+            limit = jnp.where(
+                jnp.abs(limit * delay) < jnp.finfo(float_dtype()).eps ** 0.75, 0, limit
+            )
             beside = limit + 1e-4 / delay
             floor = (
                 jnp.fmax(floor, beside)

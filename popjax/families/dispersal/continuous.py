@@ -3,12 +3,14 @@
 import abc
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from popjax.core.capabilities import Capabilities, LinearTheory
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import option, param
 from popjax.core.model import State
@@ -22,7 +24,7 @@ from popjax.families.dispersal.spatial import Spatial
 
 # Bounds on r dt: by default, and at all.
 _USUAL_GROWTH_PER_STEP = 0.1
-_MOST_GROWTH_PER_STEP = 0.5001
+_MAX_GROWTH_PER_STEP = 0.5001
 
 
 def _round_steps(near: float) -> list[float]:
@@ -60,7 +62,7 @@ class LogisticInSpace(Spatial):
 
     def _check_grid(self) -> None:
         super()._check_grid()
-        if self.r * self.dt > _MOST_GROWTH_PER_STEP:
+        if self.r * self.dt > _MAX_GROWTH_PER_STEP:
             raise PopjaxError(
                 f"A time step of {self.dt:g} is too long for r = {self.r:g}. Give a time_step of "
                 f"at most {0.5 / self.r:.3g}, or none; a coarse grid also forces a long step."
@@ -69,7 +71,12 @@ class LogisticInSpace(Spatial):
     def _growth(self, horizon: float | None) -> float:
         return float(self.r)
 
-    def _spanning(self, duration: float) -> Self:
+    def capabilities(self) -> Capabilities:
+        own = super().capabilities()
+        discretisation = replace(own.discretisation, for_duration=self._with_step_dividing)
+        return replace(own, discretisation=discretisation)
+
+    def _with_step_dividing(self, duration: float) -> Self:
         steps = duration / self.dt
         if self.time_step is not None or math.isclose(steps, round(steps), rel_tol=1e-12):
             return self
@@ -82,7 +89,7 @@ class LogisticInSpace(Spatial):
         return evaluate(self.density, self._layout.axes, "density")[None]
 
     def _status(self, state: State) -> Array:
-        coarse = status_if(self.r * self.dt > _MOST_GROWTH_PER_STEP, Status.STEP_TOO_COARSE)
+        coarse = status_if(self.r * self.dt > _MAX_GROWTH_PER_STEP, Status.STEP_TOO_COARSE)
         return first_failure(coarse, super()._status(state))
 
 
@@ -125,8 +132,8 @@ class ReactionDiffusion(LogisticInSpace):
 
         return grown(self._dispersed(grown(fields), absorbing="zero"))
 
-    def _linear_theory(self, first: int, steps: int) -> linear.Theory:
-        return linear.Theory(2 * jnp.sqrt(self.r * self._diffusivity), self.r > 0, jnp.bool_(False))
+    def _linear_theory(self, first: int, steps: int) -> LinearTheory:
+        return LinearTheory(2 * jnp.sqrt(self.r * self._diffusivity), self.r > 0, jnp.bool_(False))
 
     def _critical_length(self, period: int) -> tuple[Array, Array]:
         return jnp.pi * jnp.sqrt(self._diffusivity / self.r), jnp.int8(Status.OK)
@@ -155,7 +162,7 @@ class IntegroDifferential(LogisticInSpace):
         )
         return jax.lax.scan(stage, (fields, jnp.zeros_like(fields)), tableau)[0][0]
 
-    def _linear_theory(self, first: int, steps: int) -> linear.Theory:
+    def _linear_theory(self, first: int, steps: int) -> LinearTheory:
         dimensions, spacing = len(self._shape), self._spacing[0]
         width, _, fat = self._kernels[0]._extent(dimensions)
 
@@ -164,7 +171,7 @@ class IntegroDifferential(LogisticInSpace):
             return jnp.exp(jnp.where(fat, (tilt * width) ** 2, log_mgf))
 
         speed = self.r * linear.least_speed(exponent, self._kernels[0], width)
-        return linear.Theory(jnp.where(fat, jnp.nan, speed), self.r > 0, jnp.asarray(fat))
+        return LinearTheory(jnp.where(fat, jnp.nan, speed), self.r > 0, jnp.asarray(fat))
 
     def _critical_length(self, period: int) -> tuple[Array, Array]:
         # Only newborns move and nothing dies at low density, so any patch holds a population.

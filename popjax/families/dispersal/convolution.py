@@ -27,9 +27,9 @@ from jaxtyping import Array
 from popjax.families.dispersal.kernel import Kernel, unfolded
 
 #: Up to this many cells, the direct sum is the faster.
-MOST_DIRECT_REACH = 128
+MAX_DIRECT_REACH = 128
 
-_MOST_UNROLLED_BLOCKS = 24
+_MAX_UNROLLED_BLOCKS = 24
 _TOEPLITZ_BLOCK = 32
 
 #: For each shell, from the centre outwards: its outer radius and its block length, in cells.
@@ -195,7 +195,7 @@ def _by_blocks(fields: Array, half: Array, block: int, edges: str) -> Array:
         return source * spectrum
 
     offsets = np.array(list(np.ndindex(*[2 * m + 1 for m in spans])))
-    if len(offsets) <= _MOST_UNROLLED_BLOCKS:
+    if len(offsets) <= _MAX_UNROLLED_BLOCKS:
         total = functools.reduce(jax.lax.add, map(term, offsets.tolist()))
     else:
         add = jax.checkpoint(lambda total, offset: (total + term(offset), None), prevent_cse=False)

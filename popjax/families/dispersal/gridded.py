@@ -16,7 +16,7 @@ from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.fields import Component, option
 from popjax.core.model import Model
 from popjax.core.paths import with_fields
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.families.dispersal import host
 from popjax.families.dispersal.convolution import disperse
@@ -37,7 +37,7 @@ _LEAST_GROWTH = 0.1
 # The factor on the pace when the grid is sized from defaults, because the values are traced.
 _PACE_IF_GUESSED = 2.5
 # More of a kernel than this may not fall beyond the offsets planned for it.
-_MOST_LOST = 1e-9
+_MAX_LOST = 1e-9
 
 
 def _as_domain(domain: Any) -> tuple[tuple[float, float], ...] | None:
@@ -84,6 +84,7 @@ class Gridded(Model):
     _elastic: Layout | None = option(None, init=False, repr=False)
 
     #: By dimension, the steps that a default domain lasts when the length of the run is unknown.
+    _continuous: ClassVar[bool] = False
     _usual_steps: ClassVar[dict[int, int]] = {1: 200, 2: 20}
     #: A factor on the default spacing.
     _coarseness: ClassVar[float] = 1.0
@@ -170,7 +171,7 @@ class Gridded(Model):
     def _cover(self) -> Array:
         """The share of each cell that lies within `radius` of the point of release."""
         axes, radius = self._layout.axes, self.radius / self._stretch
-        offsets = [jnp.asarray(np.abs(axis.centres - axis.origin), real()) for axis in axes]
+        offsets = [jnp.asarray(np.abs(axis.centres - axis.origin), float_dtype()) for axis in axes]
         cell = max(axis.spacing for axis in axes)
         if len(axes) == 1:
             near, far = offsets[0] - cell / 2, offsets[0] + cell / 2
@@ -195,7 +196,7 @@ class Gridded(Model):
             unresolved = ~jnp.asarray(width >= plan.least_width * self._stretch)
             if not plan.cropped:
                 lost = kernel._weights(spacing, plan.reach)[1]
-                unresolved |= lost > max(_MOST_LOST, 4 * jnp.finfo(real()).eps)
+                unresolved |= lost > max(_MAX_LOST, 4 * jnp.finfo(float_dtype()).eps)
             statuses.append(status_if(unresolved, Status.STEP_TOO_COARSE))
         return first_failure(*statuses)
 
@@ -206,7 +207,9 @@ class Gridded(Model):
         model = super().replace(changes, **named)
         return model if host.stand_in(model)[1] else model._sized({}, None, strict=True)
 
-    def _covering(self, ranges: Mapping[str, tuple[float, float]], horizon: float | None) -> Self:
+    def _discretised_for(
+        self, ranges: Mapping[str, tuple[float, float]], horizon: float | None
+    ) -> Self:
         return self._sized(ranges, horizon, strict=not ranges)
 
     def _replanned(self, horizon: float) -> Self:

@@ -16,7 +16,7 @@ from popjax.core.precision import precision
 
 _T = TypeVar("_T")
 
-_MOST_CORNERS = 64
+_MAX_CORNERS = 64
 _INTERIOR_SAMPLES = 8
 
 
@@ -70,10 +70,10 @@ def samples(model: _T, ranges: Mapping[str, tuple[float, float]]) -> list[_T]:
     if not bounds:
         return [model]
     generator = np.random.RandomState(0)
-    if 2 ** len(bounds) <= _MOST_CORNERS:
+    if 2 ** len(bounds) <= _MAX_CORNERS:
         corners = np.array(list(itertools.product((0, 1), repeat=len(bounds))))
     else:
-        corners = generator.randint(2, size=(_MOST_CORNERS, len(bounds)))
+        corners = generator.randint(2, size=(_MAX_CORNERS, len(bounds)))
     shares = np.vstack([corners, generator.uniform(size=(_INTERIOR_SAMPLES, len(bounds)))])
     low, high = np.array(list(bounds.values())).T
     return [

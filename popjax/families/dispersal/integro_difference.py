@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from dataclasses import replace
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from popjax.core import stepping
+from popjax.core.capabilities import Capabilities, LinearTheory
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.fields import as_arrays, option
 from popjax.core.labels import Labels
@@ -19,7 +21,6 @@ from popjax.core.paths import get_parameter, parameter_info, set_parameters, wit
 from popjax.core.status import first_failure
 from popjax.families.dispersal import rare_invader
 from popjax.families.dispersal.kernel import Kernel
-from popjax.families.dispersal.linear import Theory
 from popjax.families.dispersal.pattern import as_patterns, evaluate, listed
 from popjax.families.dispersal.spatial import RESERVED, Spatial
 from popjax.families.dispersal.stages import (
@@ -58,12 +59,16 @@ def _as_kernels(kernel: Any) -> Kernel | dict[str, Kernel]:
 def _as_local(local: Any) -> Model:
     if isinstance(local, type):
         raise PopjaxError(f"{local.__name__} is a class. Call it: {local.__name__}().")
-    if hasattr(local, "_driven"):
+    if isinstance(local, Model) and local.capabilities().noise:
         raise PopjaxError(
             f"{type(local).__name__} is stochastic, and every place would get the same draw. "
             "Wrap the whole model instead: pj.Noisy(Dispersal(...))."
         )
-    if not isinstance(local, Model) or isinstance(local, Spatial) or local._continuous:
+    if (
+        not isinstance(local, Model)
+        or local.capabilities().space
+        or local.capabilities().time.continuous
+    ):
         raise PopjaxError(
             f"The local model must be a map, such as pj.models.Ricker(), not {local!r:.60}. "
             "For continuous time use pj.models.FisherKPP or pj.models.NonlocalLogistic."
@@ -85,7 +90,8 @@ class IntegroDifference(Spatial):
     _stages: Stages = option(None, init=False, repr=False)
     _regular: bool = option(True, init=False, repr=False)
 
-    _wraps: ClassVar[str | None] = "local"
+    def capabilities(self) -> Capabilities:
+        return replace(super().capabilities(), wraps="local")
 
     def _prepared(self, samples: list[Self]) -> dict[str, Any]:
         stages = self._stages or find_stages(self.local)
@@ -251,7 +257,7 @@ class IntegroDifference(Spatial):
         return {total: observed[name] for name, total in self._total_names().items()}
 
     def _field_labels(self) -> Labels:
-        own, names = self.local._labels(), self._total_names()
+        own, names = self.local.capabilities().state.labels(), self._total_names()
         dims = {names[n]: own.dims_of(n, len(shape)) for n, shape in self._stages.observables}
         return Labels(dims, own.coords)
 
@@ -262,7 +268,8 @@ class IntegroDifference(Spatial):
 
     def _status(self, state: State) -> Array:
         own = self._at_each_place(
-            lambda local, vector, _: local._status(as_state(local, vector)), state["density"]
+            lambda local, vector, _: local.capabilities().state.status(as_state(local, vector)),
+            state["density"],
         )
         return first_failure(super()._status(state), own.max())
 
@@ -276,7 +283,7 @@ class IntegroDifference(Spatial):
             len(self._shape),
         )
 
-    def _linear_theory(self, first: int, steps: int) -> Theory:
+    def _linear_theory(self, first: int, steps: int) -> LinearTheory:
         theory = self._rare_invader().theory(first, steps, self._spacing[0])
         return theory if self.habitat is None else theory._replace(speed=theory.speed * jnp.nan)
 

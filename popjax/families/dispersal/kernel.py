@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import Component, as_arrays
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.stepping import explaining
 
 #: A thin kernel is cut where this share of it is left.
@@ -57,11 +57,11 @@ class Kernel(Component):
 
     def _density(self, distance: Array, dimensions: int) -> Array:
         with explaining(self, "density"):
-            return jnp.broadcast_to(self.density(distance), distance.shape).astype(real())
+            return jnp.broadcast_to(self.density(distance), distance.shape).astype(float_dtype())
 
     def _sampled(self, distance: ArrayLike, dimensions: int) -> Array:
         """The density, with 0 and no derivative wherever it underflows or is undefined."""
-        distance = jnp.asarray(distance, real())
+        distance = jnp.asarray(distance, float_dtype())
         trial = jax.lax.stop_gradient(self._density(distance, dimensions))
         usable = jnp.isfinite(trial) & (trial > 0)
         harmless = distance.ravel()[jnp.argmax(jnp.where(usable, trial, 0))]
@@ -71,7 +71,7 @@ class Kernel(Component):
 
     def _quantiles(self, dimensions: int) -> Array:
         """The distances beyond which lie a Gaussian's share beyond 1 sd, then 1e-10, -20, -30."""
-        distance = jnp.asarray(_SEARCHED_DISTANCES, real())
+        distance = jnp.asarray(_SEARCHED_DISTANCES, float_dtype())
         mass = self._sampled(distance, dimensions) * distance**dimensions
         beyond = jnp.cumsum(mass[::-1])[::-1] - mass / 2
         rarity = -jnp.log(jnp.maximum(beyond / mass.sum(), 1e-36))
@@ -130,7 +130,9 @@ class Kernel(Component):
 
 
 def _distances(offsets: list[np.ndarray], spacing: tuple[Any, ...]) -> Array:
-    along = [jnp.asarray(np.abs(x), real()) * h for x, h in zip(offsets, spacing, strict=True)]
+    along = [
+        jnp.asarray(np.abs(x), float_dtype()) * h for x, h in zip(offsets, spacing, strict=True)
+    ]
     return along[0] if len(along) == 1 else jnp.hypot(along[0][:, None], along[1])
 
 

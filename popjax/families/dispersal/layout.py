@@ -17,10 +17,10 @@ from popjax.families.dispersal.sketch import (
 )
 
 # Along each axis, by dimension.
-MOST_POINTS = {1: 2**20, 2: 3072}
+MAX_POINTS = {1: 2**20, 2: 3072}
 _USUAL_FAT_POINTS = {1: 2**14, 2: 256}
-_MOST_FAT_POINTS = {1: 2**18, 2: 1024}
-_FEWEST_POINTS = {1: 128, 2: 64}
+_MAX_FAT_POINTS = {1: 2**18, 2: 1024}
+_MIN_POINTS = {1: 128, 2: 64}
 # A default domain leaves this much room for a front faster than expected.
 _HEADROOM = 1.2
 
@@ -82,7 +82,7 @@ class Layout:
         """This layout, widened to hold a front for `steps` steps."""
         if steps <= self.steps or not self.pace:
             return self
-        extra, most = self.pace * (steps - self.steps), MOST_POINTS[len(self.axes)]
+        extra, most = self.pace * (steps - self.steps), MAX_POINTS[len(self.axes)]
         axes = tuple(centred(axis.high + extra, axis.spacing, most) for axis in self.axes)
         return dataclasses.replace(self, axes=axes, steps=steps)
 
@@ -180,9 +180,9 @@ def _within(request: Request, spacing: float) -> tuple[Axis, ...]:
         if any(kernel._stencil for kernel in request.kernels):
             counts = [max(math.floor(n), 1) for n in cells]
         else:
-            finer = math.ceil(_FEWEST_POINTS[request.dimensions] / max(cells))
+            finer = math.ceil(_MIN_POINTS[request.dimensions] / max(cells))
             counts = [max(math.ceil(n * finer - 1e-6), 4) for n in cells]
-        points = tuple(min(n, MOST_POINTS[request.dimensions]) for n in counts)
+        points = tuple(min(n, MAX_POINTS[request.dimensions]) for n in counts)
     return tuple(Axis(*ends, n) for ends, n in zip(request.domain, points, strict=True))
 
 
@@ -198,13 +198,13 @@ def _unbounded(
     extent = pace * steps + rung(ahead + 4 * spacing, np.ceil)
     tails = [(s, demand.growth) for demand in demands for s in demand.sketches if s.fat]
     if not tails:
-        return centred(extent, spacing, MOST_POINTS[dimensions]), pace
+        return centred(extent, spacing, MAX_POINTS[dimensions]), pace
     # Under a fat tail, the front is about where the tail times the growth so far is 1.
     far = max(
         s.width * np.interp(growth * steps + math.log(1e4), -s.log_tail, DISTANCES)
         for s, growth in tails
     )
-    usual, most = _USUAL_FAT_POINTS[dimensions], _MOST_FAT_POINTS[dimensions]
+    usual, most = _USUAL_FAT_POINTS[dimensions], _MAX_FAT_POINTS[dimensions]
     hopeless = not timed or far > 16 * most * spacing
     extent = max(usual * spacing / 2, extent, 0 if hopeless else rung(far, np.ceil))
     return centred(extent, spacing, most), 0.0

@@ -1,16 +1,16 @@
 """Linear theory of a rare population: its spreading speed and the least patch that holds it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.numerics.lapack import factorised, solved
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, status_if
+from popjax.numerics.lapack import factorised, solved
 
 #: Cells across half a patch.
 PATCH_CELLS = 64
@@ -19,17 +19,9 @@ _SQUARINGS = 40
 _BISECTIONS = 44
 
 
-class Theory(NamedTuple):
-    """What linear theory says of an invasion."""
-
-    speed: Array  # NaN where there is none
-    grows: Array | bool  # whether a rare population does
-    fat: Array  # whether some kernel lacks a moment-generating function
-
-
 def _rescaled(matrix: Array) -> tuple[Array, Array]:
     """`matrix` over its size, and the log of that. The size cancels, so it has no derivative."""
-    size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(matrix).max(), jnp.finfo(real()).tiny))
+    size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(matrix).max(), jnp.finfo(float_dtype()).tiny))
     return matrix / size, jnp.log(size)
 
 
@@ -39,15 +31,17 @@ def log_growth(matrices: Array) -> Array:
     Repeated squaring needs no `eig`, and unlike power iteration it serves imprimitive matrices.
     """
     if matrices.shape[-1] == 1:
-        return jnp.log(jnp.maximum(jnp.abs(matrices), jnp.finfo(real()).tiny)).mean()
+        return jnp.log(jnp.maximum(jnp.abs(matrices), jnp.finfo(float_dtype()).tiny)).mean()
 
     def multiply(product: Array, matrix: Array) -> tuple[Array, Array]:
         return _rescaled(jnp.matmul(matrix, product, precision="highest"))
 
-    product, logs = jax.lax.scan(multiply, jnp.eye(matrices.shape[-1], dtype=real()), matrices)
+    product, logs = jax.lax.scan(
+        multiply, jnp.eye(matrices.shape[-1], dtype=float_dtype()), matrices
+    )
     power, sizes = jax.lax.scan(lambda p, _: multiply(p, p), product, None, _SQUARINGS)
     shares = 0.5 ** np.arange(1, _SQUARINGS + 1)
-    last = jnp.log(jnp.maximum(jnp.abs(power).sum(), jnp.finfo(real()).tiny))
+    last = jnp.log(jnp.maximum(jnp.abs(power).sum(), jnp.finfo(float_dtype()).tiny))
     return (logs.sum() + (sizes * shares).sum() + last * float(shares[-1])) / len(matrices)
 
 
@@ -59,7 +53,7 @@ def _bisect(too_large: Callable[[Array], Array], low: Array, high: Array) -> tup
         above = jax.lax.stop_gradient(too_large(middle))
         return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
 
-    ends = tuple(jax.lax.stop_gradient(jnp.asarray(end, real())) for end in (low, high))
+    ends = tuple(jax.lax.stop_gradient(jnp.asarray(end, float_dtype())) for end in (low, high))
     return jax.lax.fori_loop(0, _BISECTIONS, halve, ends)
 
 
@@ -78,7 +72,7 @@ def least_speed(exponent: Callable[[Any, Array], Array], inputs: Any, width: Arr
     tilt = _bisect(past_the_least, 1e-5 / width, 1e3 / width)[0]
     # The speed is stationary in the tilt, so first derivatives may hold the tilt fixed. The
     # last term is zero, and supplies the part of second derivatives that comes from its moving.
-    step = float(jnp.finfo(real()).eps ** (1 / 3))
+    step = float(jnp.finfo(float_dtype()).eps ** (1 / 3))
     sides = tilt * np.exp([-step, step])
     before, after = jax.vmap(lambda s: slope(frozen, s)[1])(sides)
     curved = (before < 0) & (after > 0) & jnp.isfinite(after)
@@ -95,22 +89,22 @@ def critical_length(
 
     def deficit(length: Array) -> Array:
         matrix = projection(frozen, length)
-        return jnp.eye(len(matrix), dtype=real()) - matrix
+        return jnp.eye(len(matrix), dtype=float_dtype()) - matrix
 
     def persists(length: Array) -> Array:
         # All descendants together are finite and positive only if the population dies out.
         matrix = deficit(length)
-        return ~(solved(factorised(matrix), jnp.ones(len(matrix), real())) > 0).all()
+        return ~(solved(factorised(matrix), jnp.ones(len(matrix), float_dtype())) > 0).all()
 
     shortest, longest = 1e-6 * width, 2 * PATCH_CELLS * width
     low, high = _bisect(persists, shortest, longest)
     always, never = high < shortest * 1.001, low > longest / 1.001
 
     # Inverse iteration gives the leading eigenvectors, and they give the implicit derivative.
-    near = deficit(low * (1 - float(jnp.finfo(real()).eps) ** 0.5))
+    near = deficit(low * (1 - float(jnp.finfo(float_dtype()).eps) ** 0.5))
     found = ~(always | never)
     factors = factorised(jnp.where(found, near, jnp.eye(len(near))))
-    right = left = jnp.ones(len(near), real())
+    right = left = jnp.ones(len(near), float_dtype())
     for _ in range(3):
         right, left = (
             solved(factors, vector / jnp.abs(vector).max(), trans)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import Component, ParamInfo, as_parameter, option
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.families.dispersal.layout import Axis
 
 
@@ -58,4 +58,4 @@ def evaluate(pattern: Any, axes: tuple[Axis, ...], what: str) -> Array:
             f"`{what}` has shape {np.shape(pattern)}, but the grid has shape {shape}. Give one "
             "value for each cell, one number, or a function of position."
         )
-    return jnp.broadcast_to(jnp.asarray(pattern, real()), shape)
+    return jnp.broadcast_to(jnp.asarray(pattern, float_dtype()), shape)

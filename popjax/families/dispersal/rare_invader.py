@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array
 
 from popjax.core import stepping
+from popjax.core.capabilities import LinearTheory
 from popjax.core.fields import option
 from popjax.core.model import Model
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.steady import depends_on
 from popjax.families.dispersal import linear
@@ -60,7 +61,7 @@ class RareInvader(eqx.Module):
         fat = jnp.asarray([extent.fat for extent in extents]).any() & (max(self.kernel_of) >= 0)
         return jnp.asarray([extent.width for extent in extents]).max(), fat
 
-    def theory(self, first: int, steps: int, spacing: Any) -> linear.Theory:
+    def theory(self, first: int, steps: int, spacing: Any) -> LinearTheory:
         """The speed of Neubert and Caswell (2000), for the rates of `steps` steps from `first`."""
         matrices = self.matrices(first, steps)
         width, fat = self._width_and_fatness()
@@ -70,7 +71,7 @@ class RareInvader(eqx.Module):
         def exponent(inputs: tuple[Array, tuple[Kernel, ...]], tilt: Array) -> Array:
             matrices, kernels = inputs
             logs = [kernel._log_mgf(tilt, self.dimensions, spacing) for kernel in kernels]
-            by_stage = jnp.stack([*logs, jnp.zeros((), real())])[np.array(self.kernel_of)]
+            by_stage = jnp.stack([*logs, jnp.zeros((), float_dtype())])[np.array(self.kernel_of)]
             by_stage = jnp.where(valid, by_stage, (tilt * width) ** 2)
             top = jax.lax.stop_gradient(by_stage.max())
             value = top + linear.log_growth(jnp.exp(by_stage - top)[:, None] * matrices)
@@ -78,9 +79,7 @@ class RareInvader(eqx.Module):
 
         harmless = jnp.where(valid, matrices, 2 * jnp.eye(matrices.shape[-1]))
         speed = linear.least_speed(exponent, (harmless, self.kernels), width)
-        return linear.Theory(
-            jnp.where(valid, speed, jnp.where(grows & fat, jnp.nan, 0)), grows, fat
-        )
+        return LinearTheory(jnp.where(valid, speed, jnp.where(grows & fat, jnp.nan, 0)), grows, fat)
 
     def critical_length(self, period: int) -> tuple[Array, Array]:
         """The least length of habitat, with nothing surviving outside it, and a status."""
@@ -88,7 +87,7 @@ class RareInvader(eqx.Module):
         repeats = jnp.bool_(True)
         if len(matrices) > 1:
             change = jnp.abs(matrices[period:] - matrices[:-period]).max()
-            repeats = change <= jnp.finfo(real()).eps ** 0.4 * jnp.abs(matrices).max()
+            repeats = change <= jnp.finfo(float_dtype()).eps ** 0.4 * jnp.abs(matrices).max()
         matrices, cells = matrices[:period], linear.PATCH_CELLS
 
         def projection(inputs: tuple[Array, tuple[Kernel, ...]], length: Array) -> Array:
@@ -97,7 +96,9 @@ class RareInvader(eqx.Module):
                 linear.within_patch(kernel._weights((length / (2 * cells),), (16 * cells,))[0])
                 for kernel in kernels
             ]
-            by_stage = jnp.stack([*moves, jnp.eye(cells, dtype=real())])[np.array(self.kernel_of)]
+            by_stage = jnp.stack([*moves, jnp.eye(cells, dtype=float_dtype())])[
+                np.array(self.kernel_of)
+            ]
             size = len(by_stage) * cells
             steps = (matrices[:, :, None, :, None] * by_stage[:, :, None]).reshape(-1, size, size)
             return jax.lax.scan(

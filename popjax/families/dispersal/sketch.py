@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from popjax.core.errors import PopjaxError
-from popjax.families.dispersal.convolution import MOST_DIRECT_REACH, Plan, Shells
+from popjax.families.dispersal.convolution import MAX_DIRECT_REACH, Plan, Shells
 from popjax.families.dispersal.kernel import NEGLECTED, Kernel
 
 #: Where a sketch samples a kernel, in widths and in inverse widths.
@@ -98,11 +98,11 @@ def make_plan(
         across = max(n * (2 if closed else 1), rung(16 * widest / h, np.ceil))
         cropped |= carry / h > across
         cells = carry / h + 1
-        cells = 4 * math.ceil(cells / 4) if cells < MOST_DIRECT_REACH else rung(cells, np.ceil)
+        cells = 4 * math.ceil(cells / 4) if cells < MAX_DIRECT_REACH else rung(cells, np.ceil)
         reach.append(math.ceil(min(cells, across)))
     direct = kernel._separable or len(points) == 1
     used = reach if closed else np.minimum(reach, np.subtract(points, 1))
-    if direct and max(used) <= MOST_DIRECT_REACH:
+    if direct and max(used) <= MAX_DIRECT_REACH:
         return Plan(tuple(reach), cropped, least_width)
 
     # A kernel narrower than the grid fails by its status, so it need not shorten the blocks.

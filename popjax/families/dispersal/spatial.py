@@ -4,20 +4,30 @@ import abc
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from popjax.core.capabilities import (
+    Capabilities,
+    Discretisation,
+    LinearTheory,
+    Space,
+    StateSpace,
+    TimeAxis,
+)
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.fields import ParamInfo, option
+from popjax.core.fixed_point import FixedPoint
 from popjax.core.labels import Labels
 from popjax.core.model import State
 from popjax.core.paths import with_fields
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
+from popjax.core.steady import Steady
 from popjax.families.dispersal.front import last_crossing, value_at
 from popjax.families.dispersal.gridded import Gridded
 
@@ -27,7 +37,7 @@ RESERVED = ("x", "y", "time", "status", "density", "front", "probe", "peak", "th
 _USUAL_THRESHOLD = 0.5
 # The front has arrived when the density in the margin exceeds this share of the threshold.
 _ARRIVED = 0.05
-_MOST_FIELDS_SIMULATED = 8
+_MAX_FIELDS_SIMULATED = 8
 
 
 def _as_point(point: Any) -> tuple[float, ...] | None:
@@ -43,7 +53,7 @@ def _faded_before_underflow(fields: Array) -> Array:
     The derivative of a speed with respect to a density is of the order of the density's inverse,
     so it would overflow where the density underflows.
     """
-    floor = float(jnp.finfo(real()).tiny) ** 0.85
+    floor = float(jnp.finfo(float_dtype()).tiny) ** 0.85
     size = jnp.abs(fields)
     ratio = jnp.minimum(size, 1e3 * floor) * (1 / floor)
     return jnp.where(size < 1e3 * floor, fields * (1.001 * ratio / (1 + ratio)), fields)
@@ -55,8 +65,6 @@ class Spatial(Gridded):
     threshold: float | None = option(None, kw_only=True)
     probe: Any = option(None, converter=_as_point, kw_only=True)
     _for_speed: bool = option(False, init=False, repr=False)
-
-    _initial_bounds: ClassVar[ParamInfo] = ParamInfo(low=0)
 
     def __check_init__(self) -> None:
         level = self.threshold
@@ -82,6 +90,12 @@ class Spatial(Gridded):
     def _advanced(self, fields: Array, t: Array) -> Array:
         """The fields one step later."""
 
+    @abc.abstractmethod
+    def _linear_theory(self, first: int, steps: int) -> LinearTheory: ...
+
+    @abc.abstractmethod
+    def _critical_length(self, period: int) -> tuple[Array, Array]: ...
+
     def _invaders(self, fields: Array) -> Array:
         """The density of the population that spreads."""
         return fields[0]
@@ -92,10 +106,7 @@ class Spatial(Gridded):
 
     def initial_state(self) -> State:
         # The flag is a float, because a state of floats alone starts without tracing a step.
-        return {"density": self._released(), "at_edge": jnp.zeros((), real())}
-
-    def _perturbed(self, state: State) -> Any:
-        return {"density": True, "at_edge": False}
+        return {"density": self._released(), "at_edge": jnp.zeros((), float_dtype())}
 
     def step(self, state: State, t: Array) -> State:
         fields = self._advanced(state["density"], t)
@@ -119,7 +130,7 @@ class Spatial(Gridded):
     def _level(self, peak: Array) -> Array:
         """The density that marks the front."""
         if self.threshold is not None:
-            return jnp.asarray(self.threshold, real())
+            return jnp.asarray(self.threshold, float_dtype())
         # A speed does not depend on the level, and a chaotic peak would swamp its derivative.
         peak = jax.lax.stop_gradient(peak) if self._for_speed else peak
         return jnp.minimum(_USUAL_THRESHOLD, peak / 3)
@@ -179,17 +190,37 @@ class Spatial(Gridded):
         """The total of each stage once the observables take `values`."""
         return jnp.full_like(totals, values["N"])
 
+    def capabilities(self) -> Capabilities:
+        return Capabilities(
+            time=TimeAxis(self._continuous),
+            state=StateSpace(
+                status=self._status,
+                dynamic=lambda state: {"density": True, "at_edge": False},
+                initial_bounds=ParamInfo(low=0),
+                labels=self._labels,
+                simulated_profiles=self._simulated_profiles,
+            ),
+            discretisation=Discretisation(for_ranges=self._discretised_for),
+            equilibrium=self._equilibrium,
+            space=Space(
+                1 if self.y is None else 2,
+                self._spreading,
+                self._linear_theory,
+                self._critical_length,
+            ),
+        )
+
     def _status(self, state: State) -> Array:
         arrived = (state["at_edge"] > 0) & (self.edges == "open")
         return first_failure(self._grid_status(), status_if(arrived, Status.REACHED_EDGE))
 
-    def _steady(self) -> Any:
+    def _equilibrium(self) -> Steady:
         if self.edges == "open":
             raise PopjaxError(
                 "A population on an open domain spreads for ever, so it has no equilibrium. Give "
                 "a `domain` whose `edges` are 'absorbing', 'periodic' or 'reflecting'."
             )
-        return None
+        return FixedPoint(self)
 
     def _field_labels(self) -> Labels:
         """The dimensions, other than space, of each of `_fields`."""
@@ -197,7 +228,7 @@ class Spatial(Gridded):
 
     def _simulated_profiles(self) -> tuple[str, ...]:
         names = self._field_labels().dims
-        several = 1 < len(names) <= _MOST_FIELDS_SIMULATED
+        several = 1 < len(names) <= _MAX_FIELDS_SIMULATED
         return ("density", *(f"{name}_density" for name in names if several))
 
     def _labels(self) -> Labels:

@@ -14,11 +14,11 @@ from popjax.core import stepping
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays
 from popjax.core.model import Model, State
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import is_float
 
 _TRIAL_DENSITIES = np.geomspace(1e-4, 1e4, 49)
-_MOST_GROWTH = 1e8
+_MAX_GROWTH = 1e8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +38,9 @@ class Stages:
 
 def as_vector(state: State) -> Array:
     """All the numbers in `state`."""
-    return jnp.concatenate([jnp.ravel(leaf).astype(real()) for leaf in jax.tree.leaves(state)])
+    return jnp.concatenate(
+        [jnp.ravel(leaf).astype(float_dtype()) for leaf in jax.tree.leaves(state)]
+    )
 
 
 def as_state(local: Model, vector: Array) -> State:
@@ -58,7 +60,7 @@ def grown(local: Model, vector: Array, t: Any) -> Array:
 
 def rare() -> float:
     """A density at which any map is linear, and whose square does not underflow."""
-    return 1e-150 if real() == np.float64 else 1e-18
+    return 1e-150 if float_dtype() == np.float64 else 1e-18
 
 
 def grown_even_if_empty(local: Model, vector: Array, t: Any, invaders: np.ndarray) -> Array:
@@ -93,7 +95,7 @@ def invasion_matrix(local: Model, resident: Array, t: Any, invaders: np.ndarray)
     def offspring(densities: Array) -> Array:
         return grown(local, resident.at[rows].set(densities), t)[rows]
 
-    return jax.jacfwd(offspring)(jnp.full(rows.size, rare(), real()))
+    return jax.jacfwd(offspring)(jnp.full(rows.size, rare(), float_dtype()))
 
 
 @eqx.filter_jit
@@ -152,6 +154,6 @@ def greatest_growth(local: Model, invaders: np.ndarray, horizon: float) -> float
     later = np.linspace(32, max(horizon, 64), 32).astype(int)
     times = np.concatenate([np.arange(32), later])
     matrices, per_head = jax.device_get(_growth_trials(local, times, tuple(invaders.tolist())))
-    matrices = np.unique(np.nan_to_num(matrices, posinf=_MOST_GROWTH, neginf=0), axis=0)
+    matrices = np.unique(np.nan_to_num(matrices, posinf=_MAX_GROWTH, neginf=0), axis=0)
     factors = np.append(np.abs(np.linalg.eigvals(matrices)), per_head[np.isfinite(per_head)])
-    return math.log(np.clip(factors.max(), 1, _MOST_GROWTH))
+    return math.log(np.clip(factors.max(), 1, _MAX_GROWTH))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.families.flow.solvers import Leaves, Method, Trial
 
 # `atol` excuses an error only in a step that changes the variable by less than this share.
@@ -47,7 +47,7 @@ def integrate(system: System, y: Leaves, constants: Leaves, noise: Leaves) -> Le
 
     `noise` is the error that rounding alone may put in each leaf.
     """
-    info = jnp.finfo(real())
+    info = jnp.finfo(float_dtype())
 
     def rates(y: Leaves, t: Array) -> Leaves:
         return system.rates(y, t, constants)
@@ -72,7 +72,7 @@ def integrate(system: System, y: Leaves, constants: Leaves, noise: Leaves) -> Le
 
     # A state that has already failed is carried through untouched.
     failed = ~jnp.isfinite(largest(y))
-    first = _Progress(y, failed.astype(real()), jnp.ones((), real()), jnp.int32(0))
+    first = _Progress(y, failed.astype(float_dtype()), jnp.ones((), float_dtype()), jnp.int32(0))
     last = jax.lax.while_loop(unfinished, attempt, first)
 
     state = last.y[: system.width]
@@ -87,7 +87,7 @@ def integrate(system: System, y: Leaves, constants: Leaves, noise: Leaves) -> Le
 def _error(system: System, y: Leaves, h: Array, noise: Leaves, trial: Trial) -> Array:
     """The largest error of a trial step, as a multiple of what is allowed."""
     rtol = system.method.tolerances[0]
-    info, width = jnp.finfo(real()), system.width
+    info, width = jnp.finfo(float_dtype()), system.width
     sizes = [jnp.maximum(jnp.abs(a), jnp.abs(b)) for a, b in zip(y, trial.end, strict=True)]
     allowed = []
     for x, rate, size, atol in zip(y[:width], trial.rates, sizes, noise, strict=False):

@@ -3,18 +3,20 @@
 import abc
 import inspect
 import math
-from typing import Any, ClassVar, Self
+from dataclasses import replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from popjax.core.capabilities import Capabilities, Discretisation, StateSpace, TimeAxis, VectorField
 from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.fields import ParamInfo, as_arrays, option
 from popjax.core.model import Model, State
 from popjax.core.paths import with_fields
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, status_if
 from popjax.core.stepping import as_duration, check_same_shapes, explaining
 from popjax.families.flow.adaptive import largest
@@ -44,8 +46,6 @@ class Flow(Model):
     atol: float = option(1e-14, kw_only=True, repr=False)
     max_steps: int = option(10_000, kw_only=True, repr=False)
 
-    _continuous: ClassVar[bool] = True
-
     def __init_subclass__(cls, **kwargs: Any) -> None:
         # Without an annotation, `dt = 0.01` in a class would be overwritten by the default.
         annotations = inspect.get_annotations(cls)
@@ -69,11 +69,20 @@ class Flow(Model):
     def step(self, state: State, t: Array) -> State:
         return self._flow(state, t, self.dt)
 
+    def capabilities(self) -> Capabilities:
+        return Capabilities(
+            time=TimeAxis(continuous=True),
+            state=StateSpace(status=self._status),
+            discretisation=Discretisation(for_duration=self._with_step_dividing),
+            equilibrium=lambda: rest_problem(self),
+            vector_field=VectorField(self._vector_field, self._flow, type(self).step is Flow.step),
+        )
+
     def _vector_field(self, state: State, t: ArrayLike) -> State:
         """`rates`, checked, as real arrays."""
         state = _as_real(state)
         with explaining(self, "rates", state):
-            rates = self.rates(state, jnp.asarray(t, real()))
+            rates = self.rates(state, jnp.asarray(t, float_dtype()))
         check_same_shapes(f"{type(self).__name__}.rates", state, rates)
         return _as_real(rates)
 
@@ -84,7 +93,7 @@ class Flow(Model):
 
         def rates(y: Leaves, share: Array) -> Leaves:
             change = model._vector_field(jax.tree.unflatten(structure, y), t + span * share)
-            return [jnp.asarray(span, real()) * x for x in jax.tree.leaves(change)]
+            return [jnp.asarray(span, float_dtype()) * x for x in jax.tree.leaves(change)]
 
         method = Method(self.solver.lower(), self.rtol, self.atol, self.max_steps)
         units = units_of(structure.flatten_up_to(model.initial_state()))  # type: ignore[attr-defined]
@@ -95,14 +104,11 @@ class Flow(Model):
         gave_up = jnp.array([jnp.isnan(x).any() for x in jax.tree.leaves(state)]).any()
         return status_if(gave_up, Status.NOT_CONVERGED)
 
-    def _steady(self) -> Any:
-        return rest_problem(self)
-
     def _conserved(self) -> np.ndarray | None:
         """The weights of the linear conservation laws, a row to each; None to have them found."""
         return None
 
-    def _spanning(self, duration: float) -> Self:
+    def _with_step_dividing(self, duration: float) -> Self:
         # A half or a quarter of the step keeps the round times among those recorded.
         for dt in (self.dt, self.dt / 2, self.dt / 4):
             if math.isclose(duration / dt, round(duration / dt), rel_tol=1e-13):
@@ -113,15 +119,17 @@ class Flow(Model):
 class PopulationFlow(Flow):
     """A built-in flow, whose observables are densities and so cannot start negative."""
 
-    _initial_bounds: ClassVar[ParamInfo] = ParamInfo(low=0)
+    def capabilities(self) -> Capabilities:
+        own = super().capabilities()
+        return replace(own, state=replace(own.state, initial_bounds=ParamInfo(low=0)))
 
 
 def units_of(first: list[Any]) -> Leaves:
     """The size at which each variable starts, or else the largest of the others; at most 1."""
-    sizes = [jnp.minimum(jnp.abs(jnp.asarray(x, real())), 1) for x in first]
+    sizes = [jnp.minimum(jnp.abs(jnp.asarray(x, float_dtype())), 1) for x in first]
     most = largest(sizes)
     return [jnp.where(size > 0, size, jnp.where(most > 0, most, 1)) for size in sizes]
 
 
 def _as_real(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jax.lax.convert_element_type(jnp.asarray(x), real()), tree)
+    return jax.tree.map(lambda x: jax.lax.convert_element_type(jnp.asarray(x), float_dtype()), tree)

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from popjax.core.fields import as_arrays
 from popjax.core.model import State
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.families.flow.adaptive import System, integrate, largest
 from popjax.families.flow.flow import units_of
 from popjax.families.flow.solvers import Leaves, Method
@@ -48,8 +48,8 @@ def flow_forwards(model: Any, state: State, t: Array, span: Array) -> State:
 
         # A relative change in a parameter moves y by at least its rounding error times as much.
         shares = jax.tree.map(lambda dx, x: dx / jnp.maximum(jnp.abs(x), 1e-6), changes, numbers)
-        share = largest([jnp.zeros((), real()), *jax.tree.leaves(shares)])
-        noise = 100 * jnp.finfo(real()).eps * share * jnp.abs(y)
+        share = largest([jnp.zeros((), float_dtype()), *jax.tree.leaves(shares)])
+        noise = 100 * jnp.finfo(float_dtype()).eps * share * jnp.abs(y)
         end, moved = integrate(System(both, 1, method), [y, dy], [], [excused(y), noise])
         return end, moved
 

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from popjax.core.fixed_point import StateSteady
-from popjax.numerics.lapack import qr
-from popjax.numerics.linear import solve
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.steady import Unknowns, varies_in_time
+from popjax.numerics.lapack import qr
+from popjax.numerics.linear import solve
 
-_MOST_VARIABLES_SEARCHED_FOR_LAWS = 64
+_MAX_VARIABLES_SEARCHED_FOR_LAWS = 64
 
 
 class Rest(StateSteady):
@@ -44,7 +44,7 @@ class Rest(StateSteady):
 
     def _weights(self) -> Float[Array, "bound free"]:
         if self.weights is not None:
-            return jnp.asarray(self.weights, real())
+            return jnp.asarray(self.weights, float_dtype())
         rates = self.samples(self.scales())
         bound, free = self._split(rates.shape[1])
         q, r = qr(rates[:, free])
@@ -74,7 +74,10 @@ class Rest(StateSteady):
         bound, free = self._split(x.size)
         rates, weights = self.rates(beside), self._weights()
         size = jnp.abs(weights) @ jnp.abs(rates[free]) + jnp.abs(rates[bound])
-        broken = jnp.abs(weights @ rates[free] - rates[bound]) > size * jnp.finfo(real()).eps ** 0.4
+        broken = (
+            jnp.abs(weights @ rates[free] - rates[bound])
+            > size * jnp.finfo(float_dtype()).eps ** 0.4
+        )
         return first_failure(forced, status_if(broken.any(), Status.NOT_CONVERGED))
 
 
@@ -92,7 +95,9 @@ def rest_problem(model: Any) -> Rest:
     weights = -np.linalg.solve(laws[:, bound], laws[:, free])
     if known is None:
         simple = np.round(weights * 60) / 60
-        weights = np.where(np.abs(weights - simple) < 1e3 * np.finfo(real()).eps, simple, weights)
+        weights = np.where(
+            np.abs(weights - simple) < 1e3 * np.finfo(float_dtype()).eps, simple, weights
+        )
     fixed = tuple(map(tuple, weights.tolist())) if constant else None
     return Rest(model, tuple(bound.tolist()), fixed)
 
@@ -101,7 +106,7 @@ def _find_laws(model: Any) -> tuple[np.ndarray, bool]:
     """The laws at arbitrary parameter values, and whether they are the same at others."""
     size = jax.eval_shape(lambda: Rest(model).start()).size
     none = np.zeros((0, size)), True
-    if not 1 < size <= _MOST_VARIABLES_SEARCHED_FOR_LAWS:
+    if not 1 < size <= _MAX_VARIABLES_SEARCHED_FOR_LAWS:
         return none
     leaves, structure = jax.tree.flatten(model)
     generator = np.random.RandomState(0)
@@ -110,7 +115,7 @@ def _find_laws(model: Any) -> tuple[np.ndarray, bool]:
         def arbitrary(leaf: Any) -> Any:
             if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
                 return leaf
-            return jnp.asarray(generator.uniform(0.2, 0.9, np.shape(leaf)), real())
+            return jnp.asarray(generator.uniform(0.2, 0.9, np.shape(leaf)), float_dtype())
 
         models = [jax.tree.unflatten(structure, map(arbitrary, leaves)) for _ in range(2)]
         return [Rest(other).samples(np.ones(size)) for other in models]

@@ -10,8 +10,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from popjax.core import lapack
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
+from popjax.numerics import lapack
 
 Leaves = list[Array]
 Rates = Callable[[Leaves, Array], Leaves]
@@ -51,7 +51,7 @@ class Method:
     @property
     def tolerances(self) -> tuple[float, float]:
         """`rtol` and `atol`, raised to what the precision in force can meet."""
-        eps = float(jnp.finfo(real()).eps)
+        eps = float(jnp.finfo(float_dtype()).eps)
         return max(self.rtol, 16 * eps), max(self.atol, eps)
 
     def step_factor(self, error: Array) -> Array:
@@ -68,7 +68,7 @@ class Method:
         tableau = getattr(diffrax, SOLVERS[self.solver][0]).tableau
         if not tableau.implicit:
             return _explicit(tableau, rates, y, t, h)
-        enough = max(0.03, 4 * float(jnp.finfo(real()).eps) / self.tolerances[0])
+        enough = max(0.03, 4 * float(jnp.finfo(float_dtype()).eps) / self.tolerances[0])
         return _implicit(tableau, rates, y, t, h, lambda trial: judge(trial) / enough)
 
 
@@ -86,9 +86,11 @@ def _implicit(tableau: Any, rates: Rates, y: Leaves, t: Array, h: Array, judge: 
         return ravel_pytree(rates(unravel(x), t))[0]
 
     def padded(rows: Any) -> Array:
-        return jnp.asarray(np.array([np.pad(row, (0, count - len(row))) for row in rows]), real())
+        return jnp.asarray(
+            np.array([np.pad(row, (0, count - len(row))) for row in rows]), float_dtype()
+        )
 
-    identity = jnp.eye(start.size, dtype=real())
+    identity = jnp.eye(start.size, dtype=float_dtype())
     factors = lapack.factorised(identity - gain * jax.jacfwd(flat_rates)(start, t))
 
     def stage(carry: tuple, row: tuple) -> tuple[tuple, None]:
@@ -106,12 +108,12 @@ def _implicit(tableau: Any, rates: Rates, y: Leaves, t: Array, h: Array, judge: 
         x, size, _ = jax.lax.while_loop(
             lambda now: solved & (now[1] > 1) & (now[2] < _NEWTON_STEPS),
             correct,
-            (guess, jnp.full((), jnp.inf, real()), 0),
+            (guess, jnp.full((), jnp.inf, float_dtype()), 0),
         )
         return (stages.at[index].set((x - known) / gain), x, size <= 1), None
 
-    stages = jnp.zeros((count, start.size), real()).at[0].set(ravel_pytree(first)[0])
-    nodes = jnp.asarray(tableau.c, real())
+    stages = jnp.zeros((count, start.size), float_dtype()).at[0].set(ravel_pytree(first)[0])
+    nodes = jnp.asarray(tableau.c, float_dtype())
     rows = jnp.arange(1, count), padded(tableau.a_lower), padded(tableau.a_predictor), nodes
     (stages, end, solved), _ = jax.lax.scan(stage, (stages, start, jnp.bool_(True)), rows)
     error = h * (padded([tableau.b_error]).T * stages).sum(axis=0)
@@ -127,7 +129,7 @@ def _explicit(tableau: Any, rates: Rates, y: Leaves, t: Array, h: Array) -> Tria
     def combined(weights: Any) -> Leaves:
         def total(index: int) -> Array:
             pairs = zip(weights, stages, strict=True)
-            terms = [jax.lax.mul(real().type(w), stage[index]) for w, stage in pairs if w]
+            terms = [jax.lax.mul(float_dtype().type(w), stage[index]) for w, stage in pairs if w]
             for term in terms[1:]:
                 terms[0] = jax.lax.add(terms[0], term)
             return jax.lax.mul(h, terms[0])

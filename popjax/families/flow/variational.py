@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.families.flow.adaptive import System, integrate, largest
 from popjax.families.flow.solvers import Leaves, Method, Rates
 
@@ -27,7 +27,7 @@ def solution(rates: Rates, y: Leaves, units: Leaves, method: Method) -> Leaves:
 
     `units` has the size of each variable that `atol` is a share of.
     """
-    traced = jax.make_jaxpr(rates)(y, jnp.zeros((), real()))
+    traced = jax.make_jaxpr(rates)(y, jnp.zeros((), float_dtype()))
     jaxpr = traced.jaxpr
 
     def closed(y: Leaves, t: Array, constants: Leaves) -> Leaves:
@@ -55,7 +55,9 @@ def _solve_jvp(system: System, primals: tuple, tangents: tuple) -> tuple[Leaves,
             x / jnp.maximum(jnp.abs(constants[i]), 1e-6)
             for i, x in zip(moving, changes, strict=True)
         ]
-        share = 100 * jnp.finfo(real()).eps * largest([jnp.zeros((), real()), *shares])
+        share = (
+            100 * jnp.finfo(float_dtype()).eps * largest([jnp.zeros((), float_dtype()), *shares])
+        )
         floors = jax.lax.stop_gradient([*noise, *(share * jnp.abs(x) for x in y)])
         end = _solve(varied, [*y, *dy], [*constants, *changes], floors)
         return [x * size for x in end[len(y) :]]

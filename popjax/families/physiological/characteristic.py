@@ -16,28 +16,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from popjax.numerics.implicit import frozen
-from popjax.numerics.lapack import solve_by_lu
-from popjax.numerics.linear import determinant, eigenvalues, solve
-from popjax.core.precision import real
-from popjax.numerics.characteristic_roots import rightmost_roots
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status
 from popjax.core.steady import bound, is_bound
-from popjax.families import legendre
-from popjax.numerics.legendre import INTEGRALS, NODES, WEIGHTS, polynomials
 from popjax.families.physiological.cohorts import summed
 from popjax.families.physiological.course import Course, inner_at, lives, worst
 from popjax.families.physiological.life import Life, Named, Tally, named, stacked, where
 from popjax.families.physiological.old_age import OldAge, old_age
 from popjax.families.physiological.renewal import per_birth
+from popjax.numerics import legendre
+from popjax.numerics.characteristic_roots import rightmost_roots
+from popjax.numerics.implicit import stop_gradient
+from popjax.numerics.lapack import solve_by_lu
+from popjax.numerics.legendre import INTEGRALS, NODES, WEIGHTS, polynomials
+from popjax.numerics.linear import determinant, eigenvalues, solve
 
 _ROWS_PER_PANEL = 12
 # The panels resolve a life if their last two polynomials hold less than this share of any total.
-_MOST_UNRESOLVED = 1e-3
+_MAX_UNRESOLVED = 1e-3
 # Lives are cut off, so modes are first sought only down to this share of the oldest's death rate.
 _DEEPEST_SHARE = 0.75
 _DEEPEST_IN_A_DELAY = 12
-_MOST_OSCILLATIONS = 200
+_MAX_OSCILLATIONS = 200
 
 
 class Linearisation(NamedTuple):
@@ -119,7 +119,7 @@ class Linearisation(NamedTuple):
         asymptote = own.diagonal()
         # An invader's leading mode is real, and it has any number of others just behind that.
         swings = jnp.abs(eigenvalues(own).imag).max() if own.size else 0
-        turns = jnp.where(self.invaded, 1, _MOST_OSCILLATIONS)
+        turns = jnp.where(self.invaded, 1, _MAX_OSCILLATIONS)
         roots, converged, complete = rightmost_roots(
             # A function with no roots ends the search at once where it would be wasted.
             lambda z: jnp.where(
@@ -151,7 +151,7 @@ class Linearisation(NamedTuple):
         size = self.at_entry.shape[2]
         constant = self.blocks[:, :, -1, inner : inner + size, inner:].sum(axis=0)
         effect = self.direct[:size, :size] + (self.entering[:, None, None] * constant).sum(axis=0)
-        algebraic = jnp.eye(size - count, dtype=real()) - effect[count:, count:]
+        algebraic = jnp.eye(size - count, dtype=float_dtype()) - effect[count:, count:]
         own = effect[:count, :count]
         if 0 < count < size:
             own += effect[:count, count:] @ solve(algebraic, effect[count:, :count])[0]
@@ -226,7 +226,7 @@ def linearised(life: Life, env: Named, births: Array, absent: Array) -> Linearis
         of_each, out_axes=(1, 1, 1, 0, 0, 0)
     )(course)
     open_ended = ~course.crossed[:, -1]
-    resolved = (worst(course.status) == Status.OK) & (unresolved.max() < _MOST_UNRESOLVED)
+    resolved = (worst(course.status) == Status.OK) & (unresolved.max() < _MAX_UNRESOLVED)
     resolved &= absent | (jnp.abs(R0 - 1) < 0.01)  # or else a search for an equilibrium has failed
     return Linearisation(
         blocks,
@@ -236,7 +236,7 @@ def linearised(life: Life, env: Named, births: Array, absent: Array) -> Linearis
         entering,
         jnp.pad(direct, (0, layout.entries)),
         np.arange(len(names) + layout.entries) < len(layout.dynamic),
-        frozen(jnp.where(resolved, delays.max(), 1)),
+        stop_gradient(jnp.where(resolved, delays.max(), 1)),
         jnp.where(open_ended & resolved, course.last_hazard_rate, jnp.inf).min(),
         resolved,
         absent & (R0 > 1.01),
@@ -248,7 +248,7 @@ def _panels(individual: _Individual, count: int, course: Course) -> tuple[Any, .
     """One life's blocks, lengths and hazards, its delay, how much is unresolved, and old age."""
     life = individual.life
     stages, starts, lengths, last = _cut(course, count)
-    ages = starts[:, None] + lengths[:, None] * np.append(NODES, 1).astype(real())
+    ages = starts[:, None] + lengths[:, None] * np.append(NODES, 1).astype(float_dtype())
 
     def at_age(stage: Array, age: Array) -> Array:
         inner = inner_at(course.track, stage, age)
@@ -263,16 +263,18 @@ def _panels(individual: _Individual, count: int, course: Course) -> tuple[Any, .
     jumps = jax.vmap(individual.jump)(both[:, -1], lived)
     jumps = where((last & course.crossed[stages])[:, None, None], jumps, jnp.zeros_like(jumps))
     size = len(life.layout.states) + 1
-    hazards = frozen(lengths * (rates[..., size - 1] @ WEIGHTS.astype(real()))).clip(0, 25)
+    hazards = stop_gradient(lengths * (rates[..., size - 1] @ WEIGHTS.astype(float_dtype()))).clip(
+        0, 25
+    )
     scaled = jacobians * lengths[:, None, None, None]
     blocks = jax.vmap(functools.partial(_block, size))(scaled, jumps, hazards)
 
-    deeds = frozen(
-        jnp.abs(rates[..., size:]) * (lengths[:, None] * WEIGHTS.astype(real()))[..., None]
+    deeds = stop_gradient(
+        jnp.abs(rates[..., size:]) * (lengths[:, None] * WEIGHTS.astype(float_dtype()))[..., None]
     )
     totals = deeds.sum(axis=(0, 1))
     shares = deeds / jnp.where(totals > 0, totals, 1)
-    highest = polynomials(NODES)[:, -2:].astype(real())
+    highest = polynomials(NODES)[:, -2:].astype(float_dtype())
     unresolved = jnp.abs(jnp.einsum("pid,ik->pkd", shares, highest)).sum(axis=(0, 1)).max()
     to_come = jnp.cumsum(shares.reshape(-1, len(totals))[::-1], axis=0)[::-1].max(axis=1)
     delay = jnp.where(to_come > 0.02, ages[:, :-1].ravel(), life.model.dt).max()
@@ -282,7 +284,7 @@ def _panels(individual: _Individual, count: int, course: Course) -> tuple[Any, .
         [starts, jnp.where(lengths > 0, jax.vmap(at_age)(lived, starts * entered)[:, size - 1], 0)]
     )
     endless = (stages == stages[-1]) & entered & ~course.crossed[-1]
-    deepest = _DEEPEST_IN_A_DELAY / frozen(delay)
+    deepest = _DEEPEST_IN_A_DELAY / stop_gradient(delay)
     old = old_age(jacobians, rates[..., size - 1], met[:, :-1], begins, endless, size, deepest)
     return blocks, lengths, hazards, delay, unresolved, old
 
@@ -293,10 +295,10 @@ def _cut(course: Course, count: int) -> tuple[Array, Array, Array, Array]:
     Panels share out the difficulty of the stretches and their hazard; both count for less as the
     last stage dies away.
     """
-    track, ends = frozen((course.track, course.end_age))
+    track, ends = stop_gradient((course.track, course.end_age))
     index = jnp.arange(len(ends))
     final = jnp.where(course.entered, index, 0).max()
-    hazard = track.inner[:, -1] - frozen(course.at_entry.hazard)[final]
+    hazard = track.inner[:, -1] - stop_gradient(course.at_entry.hazard)[final]
     fading = jnp.exp(-jnp.maximum(hazard[:, 0] + hazard[:, -1], 0) / 32)
     effort = track.difficulty + (hazard[:, -1] - hazard[:, 0]) / 4
     weights = (jnp.where(track.stage == final, effort * fading, effort) + 0.02) * (track.span > 0)
@@ -306,7 +308,7 @@ def _cut(course: Course, count: int) -> tuple[Array, Array, Array, Array]:
     firsts = jnp.concatenate([jnp.zeros(1, stops.dtype), stops[:-1]])
     panel = jnp.arange(count)
     stages = (panel[:, None] >= stops[:-1]).sum(axis=1).astype(jnp.int32)
-    begins = jnp.concatenate([jnp.zeros(1, real()), course.end_age[:-1]])[stages]
+    begins = jnp.concatenate([jnp.zeros(1, float_dtype()), course.end_age[:-1]])[stages]
     durations = course.end_age[stages] - begins
 
     own = weights[stages]
@@ -325,21 +327,21 @@ def _block(size: int, jacobians: Array, jump: Array, hazard: Array) -> Array:
     nodes, inputs = len(NODES), jacobians.shape[-1] - size
     own, forcing = jacobians[:, :size, :size], jacobians[:, :size, size:]
     seen, immediate = jacobians[:, size:, :size], jacobians[:, size:, size:]
-    integrals, weights = INTEGRALS.astype(real()), WEIGHTS.astype(real())
+    integrals, weights = INTEGRALS.astype(float_dtype()), WEIGHTS.astype(float_dtype())
 
     # Slopes at the nodes, after a unit perturbation at the start or a unit forcing at one node.
     coupling = (own[:, :, None, :] * integrals[:, None, :, None]).reshape(nodes * size, -1)
-    pulses = forcing[:, :, None, :] * np.eye(nodes, dtype=real())[:, None, :, None]
+    pulses = forcing[:, :, None, :] * np.eye(nodes, dtype=float_dtype())[:, None, :, None]
     right = jnp.hstack([own.reshape(-1, size), pulses.reshape(nodes * size, nodes * inputs)])
-    slopes = solve_by_lu(jnp.eye(nodes * size, dtype=real()) - coupling, right)[0]
+    slopes = solve_by_lu(jnp.eye(nodes * size, dtype=float_dtype()) - coupling, right)[0]
     slopes = slopes.reshape(nodes, size, -1)
-    start = jnp.eye(size, slopes.shape[-1], dtype=real())
+    start = jnp.eye(size, slopes.shape[-1], dtype=float_dtype())
     end = start + jnp.einsum("i,iac->ac", weights, slopes)
     deeds = jnp.einsum("ioa,iac->ioc", seen, start + jnp.einsum("ij,jac->iac", integrals, slopes))
 
     def by_lag(lag: np.ndarray, weight: np.ndarray | float = 1.0) -> Array:
-        weighted = (polynomials(lag).T * weight).T.astype(real())
-        return weighted * jnp.exp(hazard * lag[..., None].astype(real()))
+        weighted = (polynomials(lag).T * weight).T.astype(float_dtype())
+        return weighted * jnp.exp(hazard * lag[..., None].astype(float_dtype()))
 
     outputs = deeds.shape[1]
     pulsed = deeds[..., size:].reshape(nodes, outputs, nodes, inputs)
@@ -349,7 +351,7 @@ def _block(size: int, jacobians: Array, jump: Array, hazard: Array) -> Array:
     inherited = jnp.einsum("ik,ioa->koa", by_lag(NODES, WEIGHTS), deeds[..., :size])
     local = jnp.einsum("ijk,ioje->koe", by_lag(NODES[:, None] - NODES, WEIGHTS), pulsed)
 
-    block = jnp.zeros((legendre.TERMS + 2, size + outputs, size + inputs), real())
+    block = jnp.zeros((legendre.TERMS + 2, size + outputs, size + inputs), float_dtype())
     block = block.at[:-2, :size, size:].set(carried).at[:-2, size:, :size].set(inherited)
     block = block.at[:-2, size:, size:].set(local)
     block = block.at[-2, :size, :size].set(jnp.exp(hazard) * end[:, :size])

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from popjax.numerics.linear import solve
 from popjax.core.status import Status, first_failure, status_if
 from popjax.families.physiological.life import Life, Named, Tally, combined
+from popjax.numerics.linear import solve
 
 # Above these a step is too coarse: the error of growth relative to the state, the hazard met by
 # a tenth of the population, and the offspring that a newborn has before the step is over.
-_MOST_GROWTH_ERROR = 0.1
-_MOST_HAZARD = 4.0
-_MOST_OWN_OFFSPRING = 0.5
+_MAX_GROWTH_ERROR = 0.1
+_MAX_HAZARD = 4.0
+_MAX_OWN_OFFSPRING = 0.5
 
 
 class Batch(NamedTuple):
@@ -92,8 +92,8 @@ def renewed(life: Life, fate: Fate, number: Array) -> Array:
 def step_status(life: Life, fate: Fate, number: Array) -> Array:
     """Why a step of cohorts with these numbers cannot be trusted."""
     present = number > 0
-    prolific = fate.tally.entries[: life.layout.entries].sum(axis=1).max() > _MOST_OWN_OFFSPRING
-    fleeting = jnp.where(fate.tally.hazard > _MOST_HAZARD, number, 0).sum() > 0.1 * number.sum()
+    prolific = fate.tally.entries[: life.layout.entries].sum(axis=1).max() > _MAX_OWN_OFFSPRING
+    fleeting = jnp.where(fate.tally.hazard > _MAX_HAZARD, number, 0).sum() > 0.1 * number.sum()
     return first_failure(
         status_if((fate.negative & present).any(), Status.INVALID_PARAMETERS),
         status_if((fate.coarse & present).any() | prolific | fleeting, Status.STEP_TOO_COARSE),
@@ -163,7 +163,7 @@ def _grown(life: Life, env: Named, cohorts: Batch, spans: Array) -> tuple[Batch,
         end, coarse = at(share), jnp.bool_(False)
         for name in state:
             error = left * share**3 * jnp.abs(slopes[2][name] - slopes[1][name])
-            coarse |= error > _MOST_GROWTH_ERROR * (jnp.abs(state[name]) + jnp.abs(end[name]))
+            coarse |= error > _MAX_GROWTH_ERROR * (jnp.abs(state[name]) + jnp.abs(end[name]))
         after = jnp.where(crossed & life.is_alive(stage), life.stage_after(end, env, stage), stage)
         done = _Legs((state, at(share / 2), end), stage, share * left, coarse)
         return (end, after, left * (1 - share)), done

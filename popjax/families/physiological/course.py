@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from popjax.numerics.implicit import frozen
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.families.physiological.forward import by_jacobian
 from popjax.families.physiological.life import Life, Named, Tally, choose, named, reals
@@ -25,11 +24,12 @@ from popjax.families.physiological.stretch import (
     tolerance,
     unflat,
 )
+from popjax.numerics.implicit import stop_gradient
 
-_MOST_ATTEMPTS = 4000
+_MAX_ATTEMPTS = 4000
 # A life is followed until it has met this much hazard within one stage.
 _LAST_HAZARD = 30.0
-_MOST_HAZARD_IN_A_STRETCH = 11.0
+_MAX_HAZARD_IN_A_STRETCH = 11.0
 _FIRST_SPAN = 16  # steps of the model
 _ENDLESS_AGE = 1e12  # likewise
 
@@ -113,7 +113,7 @@ def inner_at(track: Track, stage: Array, age: Array) -> Array:
 
 def _follow(life: Life, env: Named, discount: Array | None, rows: int, state: Named) -> Course:
     count, size = len(life.layout.stages), len(life.layout.states)
-    zero, none = jnp.zeros((), real()), jnp.int32(0)
+    zero, none = jnp.zeros((), float_dtype()), jnp.int32(0)
     tally, stage = flat(life, life.blank(state)), life.stage_after(state, env)
     first = _Progress(
         tally=tally,
@@ -127,14 +127,14 @@ def _follow(life: Life, env: Named, discount: Array | None, rows: int, state: Na
         status=jnp.int8(Status.OK),
         inconsistent=jnp.bool_(False),
         at_entry=jnp.broadcast_to(tally, (count, tally.size)),
-        end_age=jnp.zeros(count, real()),
+        end_age=jnp.zeros(count, float_dtype()),
         entered=jnp.arange(count) == stage,
         last_hazard_rate=zero,
-        extremes=jnp.zeros((2, tally.size), real()),
-        track=jnp.full((rows, 4 + (size + 1) * NODE_COUNT), -1, real()),
+        extremes=jnp.zeros((2, tally.size), float_dtype()),
+        track=jnp.full((rows, 4 + (size + 1) * NODE_COUNT), -1, float_dtype()),
     )
     last = jax.lax.while_loop(
-        lambda now: ~now.died & (now.status == Status.OK) & (now.attempts < _MOST_ATTEMPTS),
+        lambda now: ~now.died & (now.status == Status.OK) & (now.attempts < _MAX_ATTEMPTS),
         functools.partial(_attempt, life, env, discount),
         first,
     )
@@ -177,14 +177,14 @@ def _attempt(life: Life, env: Named, discount: Array | None, now: _Progress) -> 
     landing = (speed > 0) & (jnp.abs(gap) < speed * now.span)
     span = jnp.where(landing, -gap / jnp.where(landing, speed, 1), now.span)
     # In the last stage the state matters only as much as the chance of being alive.
-    dying = jnp.clip(frozen(before[size]) - now.hazard_at_entry, 0, 12)
+    dying = jnp.clip(stop_gradient(before[size]) - now.hazard_at_entry, 0, 12)
     weight = jnp.where(stage == layout.thresholds, jnp.exp(-dying), 1)
-    rate = jnp.zeros((), real()) if discount is None else discount
+    rate = jnp.zeros((), float_dtype()) if discount is None else discount
     moved, slopes, inner, error = stretch(life, env, stage, before, span, rate, weight)
 
-    length, age = frozen((jnp.abs(span), now.age))
+    length, age = stop_gradient((jnp.abs(span), now.age))
     timescale = age + life.model.dt
-    shortest = float(jnp.finfo(real()).eps) ** 0.6 * timescale
+    shortest = float(jnp.finfo(float_dtype()).eps) ** 0.6 * timescale
     tiny = length <= shortest
     new_gap, new_speed = approach(moved, named(slopes[:, -1], layout.states))
     error = jnp.maximum(error, 100.0 * ((gap < 0) & (new_gap > -0.1 * gap)))
@@ -198,14 +198,14 @@ def _attempt(life: Life, env: Named, discount: Array | None, now: _Progress) -> 
     crossed = landed | (accepted & (gap >= 0) & ~(speed > 0))
 
     last_hazard_rate = slopes[size, -1]
-    after, slopes = frozen((moved, slopes))
+    after, slopes = stop_gradient((moved, slopes))
     reached = named(after, layout.states)
     next_stage = jnp.where(crossed, life.stage_after(reached, env, stage), stage)
     difficulty = error**0.125
     proposed = length * jnp.clip(0.7 / difficulty, 0.2, 4)
     proposed = jnp.where(landing & accepted, jnp.maximum(proposed, now.span), proposed)
     hazard_rate = jnp.where(accepted & ~crossed, jnp.abs(slopes[size, -1]), 0)
-    proposed = jnp.minimum(proposed, _MOST_HAZARD_IN_A_STRETCH / hazard_rate)
+    proposed = jnp.minimum(proposed, _MAX_HAZARD_IN_A_STRETCH / hazard_rate)
 
     spent = (jnp.abs(slopes[:, -1]) * age <= tolerance() * jnp.abs(after))[size + 1 :].all()
     died = (after[size] - now.hazard_at_entry > _LAST_HAZARD) & spent & ~crossed
@@ -221,10 +221,12 @@ def _attempt(life: Life, env: Named, discount: Array | None, now: _Progress) -> 
     inconsistent, track = now.inconsistent, now.track
     if discount is None and life.model._cumulative() and not layout.destinations:
         ends = unflat(life, before), unflat(life, after), span + rest
-        inconsistent |= accepted & (span > 0) & _contradicted(*frozen((life, env, stage, *ends)))
+        inconsistent |= (
+            accepted & (span > 0) & _contradicted(*stop_gradient((life, env, stage, *ends)))
+        )
     if len(track):
         # The row is overwritten if the stretch is tried again.
-        row = jnp.append(jnp.array([now.age, span, stage, difficulty], real()), inner)
+        row = jnp.append(jnp.array([now.age, span, stage, difficulty], float_dtype()), inner)
         track = jax.lax.dynamic_update_index_in_dim(track, row, now.steps, 0)
     abrupt = ~landing & (length < 1e-4 * timescale)
     extremes = jnp.abs(jnp.stack([slopes[:, 0], abrupt * (slopes[:, -1] - slopes[:, 0])]))
@@ -263,7 +265,8 @@ def _contradicted(
     def given(method: str) -> Any:
         values = [getattr(model, method)(before.state, env, s, span) for s in life.layout.stages]
         return choose(
-            stage, [reals(v) if isinstance(v, dict) else jnp.asarray(v, real()) for v in values]
+            stage,
+            [reals(v) if isinstance(v, dict) else jnp.asarray(v, float_dtype()) for v in values],
         )
 
     wrong = []

@@ -7,10 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.numerics.implicit import frozen, implicit_root
 from popjax.core.labels import Labels
-from popjax.numerics.linear import solve
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.steady import varies_in_time
 from popjax.families.physiological.cohorts import summed
@@ -18,9 +16,11 @@ from popjax.families.physiological.course import lives, worst
 from popjax.families.physiological.life import Life, Named, named, stacked
 from popjax.families.physiological.renewal import dominant, per_birth
 from popjax.families.physiological.stretch import tolerance
+from popjax.numerics.implicit import implicit_root, stop_gradient
+from popjax.numerics.linear import solve
 
-_MOST_RELAXATION_STEPS = 400
-_MOST_LOTKA_STEPS = 60
+_MAX_RELAXATION_STEPS = 400
+_MAX_LOTKA_STEPS = 60
 _FOR_EVER = 1e14  # steps
 
 
@@ -31,7 +31,7 @@ def demography(life: Life) -> tuple[dict[str, Array], Labels]:
     course = lives(life, env)
     R0 = per_birth(life, course.lifetime)[0]
     fertile = (R0 > 0) & (worst(course.status) == Status.OK)
-    root, mean_age, found = _lotka_root(*frozen((life, env)), fertile)
+    root, mean_age, found = _lotka_root(*stop_gradient((life, env)), fertile)
     r = implicit_root(lambda at, r: _log_growth(at[0], at[1], r[0])[None], (life, env), root[None])[
         0
     ]
@@ -90,7 +90,9 @@ def virgin_environment(life: Life) -> tuple[Named, Array]:
 
     def relax(carry: tuple) -> tuple:
         x, span, _, count = carry
-        jacobian, rates = jax.jacfwd(lambda x: (drift(frozen(life), x),) * 2, has_aux=True)(x)
+        jacobian, rates = jax.jacfwd(lambda x: (drift(stop_gradient(life), x),) * 2, has_aux=True)(
+            x
+        )
         growth = jnp.where(dynamic & (x > 0), jacobian.diagonal(), 0).max()
         span = jnp.minimum(jnp.minimum(2 * span, longest), 0.5 / jnp.maximum(growth, 0.1 / longest))
         step = solve(jnp.diag(dynamic / span) - jacobian, rates[:, None])[0][:, 0]
@@ -99,10 +101,10 @@ def virgin_environment(life: Life) -> tuple[Named, Array]:
         x = jnp.where(dynamic, jnp.maximum(x + step, 0), x + step)
         return x, span, still.all() & (span >= longest), count + 1
 
-    first = frozen(stacked(env, names))
-    start = first, jnp.asarray(life.model.dt / 16, real()), jnp.bool_(False), jnp.int32(0)
+    first = stop_gradient(stacked(env, names))
+    start = first, jnp.asarray(life.model.dt / 16, float_dtype()), jnp.bool_(False), jnp.int32(0)
     x, _, settled, _ = jax.lax.while_loop(
-        lambda carry: ~carry[2] & (carry[3] < _MOST_RELAXATION_STEPS), relax, start
+        lambda carry: ~carry[2] & (carry[3] < _MAX_RELAXATION_STEPS), relax, start
     )
 
     def at_rest(life: Life, x: Array) -> Array:
@@ -143,9 +145,9 @@ def _lotka_root(life: Life, env: Named, wanted: Array) -> tuple[Array, Array, Ar
         return jnp.where(inside, newton, (low + high) / 2), low, high, -slope, found, count + 1
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
-        return wanted & ~carry[4] & (carry[5] < _MOST_LOTKA_STEPS) & jnp.isfinite(carry[0])
+        return wanted & ~carry[4] & (carry[5] < _MAX_LOTKA_STEPS) & jnp.isfinite(carry[0])
 
-    zero = jnp.zeros((), real())
+    zero = jnp.zeros((), float_dtype())
     first = zero, zero - jnp.inf, zero + jnp.inf, zero, jnp.bool_(False), jnp.int32(0)
     r, _, _, mean_age, found, _ = jax.lax.while_loop(unfinished, improve, first)
     return r, mean_age, found

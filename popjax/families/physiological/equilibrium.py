@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.steady import Steady, Unknowns, log_ratio, varies_in_time
 from popjax.families.physiological import cohorts as co
@@ -16,7 +16,7 @@ from popjax.families.physiological.life import Life, Named, life_of, named, stac
 from popjax.families.physiological.pool import restored
 from popjax.families.physiological.renewal import per_birth
 
-_MOST_LEFT_OUT_IN_TURN = 6
+_MAX_LEFT_OUT_IN_TURN = 6
 
 
 class PhysiologicalSteady(Steady):
@@ -45,15 +45,15 @@ class PhysiologicalSteady(Steady):
         layout, start = self.life.layout, self.start()
         dynamic = np.arange(start.size) < len(layout.dynamic)
         factors = np.array([np.where(dynamic, *trial) for trial in self.trials])
-        return factors.astype(real()) * jnp.where(start != 0, start, 1)
+        return factors.astype(float_dtype()) * jnp.where(start != 0, start, 1)
 
     def boundary_guesses(self) -> Array:
         start, count = self.start(), len(self.life.layout.dynamic)
         dynamic = np.arange(start.size) < count
-        alone = np.eye(start.size)[: min(count, _MOST_LEFT_OUT_IN_TURN)]
+        alone = np.eye(start.size)[: min(count, _MAX_LEFT_OUT_IN_TURN)]
         kept = np.vstack([1 - alone[::-1], dynamic, dynamic - alone[::-1], alone])
         first = np.sort(np.unique(kept, axis=0, return_index=True)[1])
-        return kept[first].astype(real()) * start
+        return kept[first].astype(float_dtype()) * start
 
     def any_sign(self) -> np.ndarray:
         layout = self.life.layout

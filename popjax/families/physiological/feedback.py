@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.numerics.implicit import frozen, implicit_root
-from popjax.numerics.linear import solve
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.families.physiological.cohorts import Batch, totals
 from popjax.families.physiological.life import Life, Named, named, stacked
+from popjax.numerics.implicit import implicit_root, stop_gradient
+from popjax.numerics.linear import solve
 
-_MOST_NEWTON_STEPS = 40
+_MAX_NEWTON_STEPS = 40
 
 
 class _Load(NamedTuple):
@@ -43,8 +43,8 @@ class _Load(NamedTuple):
 
 def _adjusted(new: Array, old: Array, realised: Array) -> Array:
     """`new` plus the excess of `realised` over `old`, which fades if `new` does."""
-    size = frozen(jnp.abs(new) + jnp.abs(old))
-    some = size > jnp.finfo(real()).tiny ** 0.5
+    size = stop_gradient(jnp.abs(new) + jnp.abs(old))
+    some = size > jnp.finfo(float_dtype()).tiny ** 0.5
     a, b = (jnp.where(some, x / jnp.where(some, size, 1), 1) for x in (new, old))
     return new + (realised - old) * 2 * a**2 / (a**2 + b**2)
 
@@ -67,7 +67,7 @@ def over_step(
     dynamic = np.arange(len(names)) < len(life.layout.dynamic)
 
     jacobian, rates = jax.jacfwd(lambda x: (load.response(x),) * 2, has_aux=True)(guess)
-    present = guess > jnp.finfo(real()).tiny ** 0.5
+    present = guess > jnp.finfo(float_dtype()).tiny ** 0.5
     per_unit = jnp.where(present, rates / jnp.where(present, guess, 1), jacobian.diagonal())
     decay = jnp.where(dynamic, -dt * jnp.minimum(jacobian.diagonal(), per_unit), 0)
     weight = _mean_weight(decay)
@@ -117,22 +117,22 @@ def _newton(
     residual: Callable[[Any, Array], Array], given: Any, guess: Array, positive: np.ndarray
 ) -> tuple[Array, Array]:
     """The root near `guess`, with its derivatives, and whether it was found."""
-    fixed, close = frozen(given), float(jnp.finfo(real()).eps) ** 0.45
+    fixed, close = stop_gradient(given), float(jnp.finfo(float_dtype()).eps) ** 0.45
 
     def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, _, count = carry
         jacobian, value = jax.jacfwd(lambda x: (residual(fixed, x),) * 2, has_aux=True)(x)
-        size = jnp.where(jnp.abs(x) > jnp.finfo(real()).tiny ** 0.5, jnp.abs(x), 1)
+        size = jnp.where(jnp.abs(x) > jnp.finfo(float_dtype()).tiny ** 0.5, jnp.abs(x), 1)
         step = size * solve(jacobian * size, -value[:, None])[0][:, 0]
         # Rounding must not revive what is absent.
         step = jnp.where((x == 0) & (value == 0), 0, step)
-        found = (jnp.abs(step) <= close * jnp.abs(x) + jnp.finfo(real()).tiny ** 0.9).all()
+        found = (jnp.abs(step) <= close * jnp.abs(x) + jnp.finfo(float_dtype()).tiny ** 0.9).all()
         return jnp.where(positive, jnp.maximum(x + step, x / 10), x + step), found, count + 1
 
     def unfinished(carry: tuple[Array, Array, Array]) -> Array:
         x, found, count = carry
-        return ~found & (count < _MOST_NEWTON_STEPS) & jnp.isfinite(x).all()
+        return ~found & (count < _MAX_NEWTON_STEPS) & jnp.isfinite(x).all()
 
-    first = frozen(guess), jnp.bool_(False), jnp.int32(0)
+    first = stop_gradient(guess), jnp.bool_(False), jnp.int32(0)
     root, found, _ = jax.lax.while_loop(unfinished, improve, first)
     return implicit_root(residual, given, root), found

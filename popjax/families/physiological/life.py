@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError, unknown_name
 from popjax.core.fields import as_arrays
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.stepping import explaining
 
 Named = dict[str, Array]
@@ -65,7 +65,7 @@ class Life(eqx.Module):
     layout: Layout = eqx.field(static=True)
 
     def forcing(self, t: Any) -> Named:
-        return reals(self.model.forcing(jnp.asarray(t, real())))
+        return reals(self.model.forcing(jnp.asarray(t, float_dtype())))
 
     def initial_environment(self) -> Named:
         return reals(self.model.initial_environment()) | self.forcing(0.0)
@@ -80,11 +80,14 @@ class Life(eqx.Module):
     def to_ends(self, state: Named, env: Named) -> list[Array]:
         """For each stage that has an end, a number that rises through zero there."""
         ends = self.model.stages(state, env)
-        return [jnp.asarray(ends[s], real()) for s in self.layout.stages[: self.layout.thresholds]]
+        return [
+            jnp.asarray(ends[s], float_dtype())
+            for s in self.layout.stages[: self.layout.thresholds]
+        ]
 
     def to_end(self, state: Named, env: Named, stage: Array) -> Array:
         """`to_ends` of one stage; -1 if it has no end."""
-        return choose(stage, [*self.to_ends(state, env), jnp.full((), -1, real())])
+        return choose(stage, [*self.to_ends(state, env), jnp.full((), -1, float_dtype())])
 
     def stage_after(self, state: Named, env: Named, stage: Any = -1) -> Array:
         """The first stage after `stage` whose end has not been passed."""
@@ -107,7 +110,7 @@ class Life(eqx.Module):
     def _rates_in(self, index: int, state: Named, env: Named) -> Tally:
         layout, model = self.layout, self.model
         stage = layout.stages[index]
-        hazard = mortality = jnp.asarray(model.mortality(state, env, stage), real())
+        hazard = mortality = jnp.asarray(model.mortality(state, env, stage), float_dtype())
         entries = _vector(model.fecundity(state, env, stage), layout.births)
         if layout.destinations:
             jumps = _vector(model.transitions(state, env, stage), layout.destinations)
@@ -132,9 +135,9 @@ class Life(eqx.Module):
 
     def blank(self, state: Named) -> Tally:
         """The tally of an individual that has done nothing yet."""
-        zero = jnp.zeros((), real())
+        zero = jnp.zeros((), float_dtype())
         totals = dict.fromkeys((*self.layout.impacts, *self.layout.stages), zero)
-        return Tally(state, zero, jnp.zeros(self.layout.entries, real()), totals, zero)
+        return Tally(state, zero, jnp.zeros(self.layout.entries, float_dtype()), totals, zero)
 
     def with_population(self, totals: Named) -> Named:
         """`totals` and `N`, the sum of the stages."""
@@ -185,7 +188,7 @@ def combined(base: Any, span: Array, weights: Any, slopes: list[Any]) -> Any:
 
 
 def stacked(values: Named, names: tuple[str, ...]) -> Array:
-    return jnp.array([values[name] for name in names], real())
+    return jnp.array([values[name] for name in names], float_dtype())
 
 
 def named(values: Array, names: tuple[str, ...]) -> Named:
@@ -197,16 +200,18 @@ def named(values: Array, names: tuple[str, ...]) -> Named:
 
 def as_table(columns: Mapping[str, Any]) -> Named:
     """Numbers and lists of numbers, as arrays of one length."""
-    arrays = [jnp.atleast_1d(jnp.asarray(value, real())) for value in columns.values()]
+    arrays = [jnp.atleast_1d(jnp.asarray(value, float_dtype())) for value in columns.values()]
     return dict(zip(columns, jnp.broadcast_arrays(*arrays), strict=True))
 
 
 def reals(values: Mapping[str, Any]) -> Named:
-    return {name: jax.lax.convert_element_type(value, real()) for name, value in values.items()}
+    return {
+        name: jax.lax.convert_element_type(value, float_dtype()) for name, value in values.items()
+    }
 
 
 def _vector(value: Any, size: int) -> Array:
-    return jnp.broadcast_to(jnp.asarray(value, real()), (size,))
+    return jnp.broadcast_to(jnp.asarray(value, float_dtype()), (size,))
 
 
 def life_of(model: Any) -> Life:

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from popjax.core.capabilities import Capabilities, Discretisation, LowDensity, StateSpace, TimeAxis
 from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.fields import ParamInfo, option
 from popjax.core.labels import Labels
 from popjax.core.model import Model
 from popjax.core.paths import with_fields
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.stepping import as_duration
 from popjax.families.physiological import pool
@@ -53,9 +54,6 @@ class Physiological(Model):
     cohorts: int = option(512, kw_only=True)
     panels: int = option(12, kw_only=True)
     bins: tuple[str, float, float, int] | None = option(None, converter=_as_bins, kw_only=True)
-
-    _continuous: ClassVar[bool] = True
-    _initial_bounds: ClassVar[ParamInfo] = ParamInfo(low=0)
 
     def __check_init__(self) -> None:
         owner = type(self).__name__
@@ -178,6 +176,15 @@ class Physiological(Model):
     def abundance(self, state: Pool) -> Array:
         return pool.abundance(life_of(self), restored(state))
 
+    def capabilities(self) -> Capabilities:
+        return Capabilities(
+            time=TimeAxis(continuous=True),
+            state=StateSpace(self._status, self._dynamic, ParamInfo(low=0), self._labels),
+            discretisation=Discretisation(for_duration=self._with_step_dividing),
+            low_density=LowDensity(demography=lambda: demography(life_of(self))),
+            equilibrium=lambda: PhysiologicalSteady(self),
+        )
+
     def _status(self, state: Pool) -> Array:
         return first_failure(self._contradiction(state.env), state.status)
 
@@ -187,17 +194,11 @@ class Physiological(Model):
             return jnp.int8(Status.OK)
         return status_if(lives(life_of(self), env).inconsistent.any(), Status.INVALID_PARAMETERS)
 
-    def _perturbed(self, state: Pool) -> Pool:
+    def _dynamic(self, state: Pool) -> Pool:
         fixed = jax.tree.map(lambda _: False, state)
         unknown = life_of(self).layout.unknown
         born = fixed.born._replace(state=dict.fromkeys(state.born.state, True), number=True)
         return fixed._replace(born=born, env={name: name in unknown for name in state.env})
-
-    def _steady(self) -> PhysiologicalSteady:
-        return PhysiologicalSteady(self)
-
-    def _demography(self) -> tuple[dict[str, Array], Labels]:
-        return demography(life_of(self))
 
     def _labels(self) -> Labels:
         if self.bins is None:
@@ -207,7 +208,7 @@ class Physiological(Model):
         attrs = {"density": {"long_name": f"individuals per unit {name}", "individual_state": name}}
         return Labels({"density": (name,)}, {name: centres}, attrs)
 
-    def _spanning(self, duration: float) -> Self:
+    def _with_step_dividing(self, duration: float) -> Self:
         steps = duration / self.dt
         if math.isclose(steps, round(steps), rel_tol=1e-12):
             return self
@@ -223,10 +224,10 @@ class Physiological(Model):
         def after(time: Array) -> Any:
             value = getattr(self, ingredient)(i, env, stage, time)
             if isinstance(value, Mapping):
-                return {name: jnp.asarray(x, real()) for name, x in value.items()}
-            return jnp.asarray(value, real())
+                return {name: jnp.asarray(x, float_dtype()) for name, x in value.items()}
+            return jnp.asarray(value, float_dtype())
 
-        return jax.jvp(after, (jnp.zeros((), real()),), (jnp.ones((), real()),))[1]
+        return jax.jvp(after, (jnp.zeros((), float_dtype()),), (jnp.ones((), float_dtype()),))[1]
 
     def _lacking(self, rate: str, cumulative: str) -> PopjaxError:
         return PopjaxError(

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from popjax.numerics.implicit import frozen
-from popjax.numerics.linear import determinant, solve
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.families.physiological.stretch import tolerance
+from popjax.numerics.implicit import stop_gradient
+from popjax.numerics.linear import determinant, solve
 
 # The error allowed in the characteristic function at the greatest depth.
 _GREATEST_ERROR = 1e-4
@@ -44,7 +44,7 @@ class OldAge(NamedTuple):
         # A state on which nothing depends, such as age, must add no mode. The hazard always does.
         matters = (self.jacobian[:, :inner] != 0).any(axis=0).at[-1].set(True)
         rate = z + self.mortality
-        rate += (rate == 0) * jnp.finfo(real()).eps * self.mortality
+        rate += (rate == 0) * jnp.finfo(float_dtype()).eps * self.mortality
         return jnp.diag(jnp.where(matters, rate, 1)) - self.jacobian[:inner, :inner]
 
 
@@ -69,9 +69,9 @@ def old_age(
         return jacobians * jnp.where(is_deed, jnp.exp(hazards)[..., None, None], 1)
 
     on_entry = starts[:, last_stage.argmax(), None]
-    (age, hazard), met = frozen((starts - on_entry, hazards - on_entry[1]))
-    per_head = restored(frozen(jacobians), met).reshape(*met.shape, -1)
-    values = jnp.concatenate([per_head, frozen(mortality)[..., None]], axis=-1)
+    (age, hazard), met = stop_gradient((starts - on_entry, hazards - on_entry[1]))
+    per_head = restored(stop_gradient(jacobians), met).reshape(*met.shape, -1)
+    values = jnp.concatenate([per_head, stop_gradient(mortality)[..., None]], axis=-1)
     error = jnp.log(_change_to_come(values, met, last_stage)) - hazard
     depths = (jnp.log(_GREATEST_ERROR) - error) / jnp.maximum(age, 1e-6 / deepest)
     usable = last_stage & (depths > 0)

@@ -14,19 +14,19 @@ import numpy as np
 from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError
-from popjax.numerics.implicit import frozen
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.families.physiological import cohorts as co
 from popjax.families.physiological.cohorts import Batch, joined, part
 from popjax.families.physiological.course import lives
 from popjax.families.physiological.feedback import balanced, over_step
 from popjax.families.physiological.life import Life, Named, as_table, where
+from popjax.numerics.implicit import stop_gradient
 
 # The pool is full when merging errs by about this share of the population or of its births,
-_MOST_MERGING_ERROR = 1e-3
+_MAX_MERGING_ERROR = 1e-3
 # or when it blurs the state by this much among individuals who have a threshold still to reach.
-_MOST_BLUR_BEFORE_THRESHOLD = 0.04
+_MAX_BLUR_BEFORE_THRESHOLD = 0.04
 _RESCALINGS = 6
 
 
@@ -41,7 +41,7 @@ class Pool(NamedTuple):
 
 def stored(pool: Pool) -> Pool:
     """`pool` in real numbers only. Every driver traces the step of a state that holds integers."""
-    return jax.tree.map(lambda leaf: leaf.astype(real()), pool)
+    return jax.tree.map(lambda leaf: leaf.astype(float_dtype()), pool)
 
 
 def restored(pool: Pool) -> Pool:
@@ -104,8 +104,8 @@ def step(life: Life, pool: Pool, t: Array) -> Pool:
     alive = jnp.where(life.is_alive(after.stage), after.number, 0)
     share, fertile = (_share(x[size : size + count], x.sum()) for x in (alive, offspring))
     waiting = (oldest.stage < life.layout.thresholds) & (share > 1e-12)
-    full = blur**2 * jnp.maximum(share, fertile) > _MOST_MERGING_ERROR
-    full |= waiting & (blur > _MOST_BLUR_BEFORE_THRESHOLD)
+    full = blur**2 * jnp.maximum(share, fertile) > _MAX_MERGING_ERROR
+    full |= waiting & (blur > _MAX_BLUR_BEFORE_THRESHOLD)
 
     # Founders that have died out stop ageing, or their rates might overflow.
     founders = part(after, size + count)
@@ -116,7 +116,7 @@ def step(life: Life, pool: Pool, t: Array) -> Pool:
 
 
 def _share(some: Array, whole: Array) -> Array:
-    ample = whole > jnp.finfo(real()).tiny ** 0.5
+    ample = whole > jnp.finfo(float_dtype()).tiny ** 0.5
     return jnp.where(ample, some / jnp.where(ample, whole, 1), 0)
 
 
@@ -131,7 +131,7 @@ def _merged(life: Life, old: Batch, older: Batch) -> tuple[Batch, Array]:
     ]
     blur = jnp.where((first > 0) & (second > 0), jnp.stack(blurs).max(axis=0), 0)
     merged = where(weight > 0.5, older, old)._replace(state=state, number=first + second)
-    return merged._replace(since=jnp.full_like(weight, life.model.dt)), frozen(blur)
+    return merged._replace(since=jnp.full_like(weight, life.model.dt)), stop_gradient(blur)
 
 
 def _divided(life: Life, pool: Pool) -> Batch:
@@ -162,14 +162,14 @@ def density(life: Life, pool: Pool) -> Array:
     place = jnp.clip((cohorts.state[name] - low) / width - 0.5, 0, count - 1)
     left = jnp.minimum(place.astype(jnp.int32), count - 2)
     right_share = place - left
-    bins = jnp.zeros(count, real()).at[left].add(number * (1 - right_share))
+    bins = jnp.zeros(count, float_dtype()).at[left].add(number * (1 - right_share))
     return bins.at[left + 1].add(number * right_share)
 
 
 def set_observables(life: Life, pool: Pool, values: Mapping[str, Any]) -> Pool:
     """Set the environment, and rescale the population to the stages, N or one impact given."""
     layout = life.layout
-    values = {name: jnp.asarray(value, real()) for name, value in values.items()}
+    values = {name: jnp.asarray(value, float_dtype()) for name, value in values.items()}
     pool = pool._replace(env=pool.env | {k: values[k] for k in layout.dynamic if k in values})
     stages = [name for name in layout.stages if name in values and name != "N"]
     whole = next((name for name in ("N", *layout.impacts) if name in values), None)
@@ -213,7 +213,13 @@ def _with_every_stage(life: Life, pool: Pool, wanted: Array) -> Pool:
         empty = (_counts(life, pool)[index] == 0) & (wanted[index] > 0)
         state = {name: column[index] for name, column in course.at_entry.state.items()}
         stage = jnp.int32(index)
-        spare = Batch(state, jnp.ones((), real()), stage, stage, jnp.asarray(life.model.dt, real()))
+        spare = Batch(
+            state,
+            jnp.ones((), float_dtype()),
+            stage,
+            stage,
+            jnp.asarray(life.model.dt, float_dtype()),
+        )
         place = empty & (jnp.arange(len(pool.founders.number)) == index)
         unreached = status_if(empty & ~course.entered[index], Status.INVALID_PARAMETERS)
         pool = pool._replace(

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from popjax.numerics.linear import solve
 from popjax.families.physiological.life import Life, Tally
+from popjax.numerics.linear import solve
 
 _SQUARINGS = 36
 

@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from popjax.numerics.implicit import frozen
-from popjax.core.precision import real
-from popjax.numerics.legendre import integrals
+from popjax.core.precision import float_dtype
 from popjax.families.physiological.life import Life, Named, Tally, combined, named, stacked
+from popjax.numerics.implicit import stop_gradient
+from popjax.numerics.legendre import integrals
 
 NODE_COUNT = 16
 #: Numbers of offspring below this are held to an absolute tolerance, not a relative one.
@@ -53,7 +53,7 @@ class Stretch(NamedTuple):
 
 def tolerance() -> float:
     """The relative error aimed at."""
-    return 1e-9 if real() == jnp.float64 else 1e-5
+    return 1e-9 if float_dtype() == jnp.float64 else 1e-5
 
 
 def flat(life: Life, tally: Tally) -> Array:
@@ -88,40 +88,47 @@ def stretch(
         for weights in _TABLEAU:
             slopes.append(growth(combined(state, step, weights, slopes)))
         state = combined(state, step, _FIFTH_ORDER, slopes)
-        return (state, combined(error, frozen(step), _DIFFERENCE, frozen(slopes))), state
+        return (
+            state,
+            combined(error, stop_gradient(step), _DIFFERENCE, stop_gradient(slopes)),
+        ), state
 
-    first = named(before, names), dict.fromkeys(names, jnp.zeros((), real()))
-    (_, drift), states = jax.lax.scan(march, first, np.diff(_NODES, prepend=0).astype(real()))
+    first = named(before, names), dict.fromkeys(names, jnp.zeros((), float_dtype()))
+    (_, drift), states = jax.lax.scan(
+        march, first, np.diff(_NODES, prepend=0).astype(float_dtype())
+    )
 
     def rates_at(state: Named) -> Array:
         rates = life.rates(state, env, stage, guarded=False)
         return flat(life, rates._replace(hazard=rates.hazard + discount))
 
     rates = jax.vmap(rates_at, out_axes=1)(states)
-    hazard = before[size] + span * (rates[size] @ _INTEGRALS.T.astype(real()))
+    hazard = before[size] + span * (rates[size] @ _INTEGRALS.T.astype(float_dtype()))
     place = np.arange(before.size) - size  # 0 is the hazard, and 1 the deaths
     slopes = rates * jnp.where(place[:, None] > 0, jnp.exp(-hazard), 1)
-    summary = span * (slopes @ _SUMMARY.T.astype(real()))
+    summary = span * (slopes @ _SUMMARY.T.astype(float_dtype()))
     after = before + summary[:, 0]
 
     # The rule's error is far below its highest coefficients unless a rate has a kink or a jump.
-    slack = 100 if real() == jnp.float64 else 3
+    slack = 100 if float_dtype() == jnp.float64 else 3
     errors = jnp.abs(summary[:, 1:]).sum(axis=1) / slack
     errors += jnp.pad(jnp.abs(stacked(drift, names)), (0, before.size - size)) / 10
     least = np.select(
         [place < 0, place < 2, place < 2 + life.layout.entries], [0, 1, FEW_OFFSPRING]
     )
-    sizes = jnp.maximum(jnp.abs(before), jnp.abs(after)) * (place != 0) + least.astype(real())
+    sizes = jnp.maximum(jnp.abs(before), jnp.abs(after)) * (place != 0) + least.astype(
+        float_dtype()
+    )
     errors *= jnp.where(place <= 0, weight, 1) / jnp.where(sizes > 0, sizes, 1)
     error = jnp.where(jnp.isfinite(after + errors), errors, jnp.inf).max() / tolerance()
 
     inner = jnp.vstack([stacked(states, names), hazard])
     after = jnp.concatenate([inner[:size, -1], after[size:]])
-    return Stretch(after, slopes, inner, frozen(error))
+    return Stretch(after, slopes, inner, stop_gradient(error))
 
 
 def interpolated(values: Float[Array, "rows nodes"], share: Array) -> Float[Array, " rows"]:
     """The polynomials through `values` at `share` of the way along a stretch."""
     others = np.array([np.delete(_NODES, node) for node in range(NODE_COUNT)]).T
-    factors = (share - others.astype(real())) * (1 / (_NODES - others)).astype(real())
+    factors = (share - others.astype(float_dtype())) * (1 / (_NODES - others)).astype(float_dtype())
     return (values * factors.prod(axis=0)).sum(axis=1)

@@ -2,12 +2,14 @@
 
 import abc
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from popjax.core.capabilities import Capabilities, Discretisation, TimeAxis
 from popjax.core.errors import check_choice, whole_number
 from popjax.core.fields import option, param
 from popjax.core.model import State
@@ -23,6 +25,13 @@ class PulsedState(NamedTuple):
 
     cohorts: Cohorts
     error: Array
+
+
+_DYNAMIC = PulsedState(True, False)  # type: ignore[arg-type]
+
+
+def _step_status(state: PulsedState) -> Array:
+    return status_if(state.error > _LARGEST_STEP_ERROR, Status.STEP_TOO_COARSE)
 
 
 class Pulsed(PopulationMap):
@@ -53,7 +62,6 @@ class Pulsed(PopulationMap):
 
     #: Pulse widths by which a staggered cohort's change of class follows its birthday.
     _entry: ClassVar[int] = 3
-    _time_unit: ClassVar[str] = "census"
 
     def __check_init__(self) -> None:
         owner = type(self).__name__
@@ -121,14 +129,15 @@ class Pulsed(PopulationMap):
         errors = jnp.stack([state.error, *(phase.error for phase in phases)])
         return PulsedState(cohorts, errors.max())
 
-    def _status(self, state: State) -> Array:
-        return status_if(state.error > _LARGEST_STEP_ERROR, Status.STEP_TOO_COARSE)
-
-    def _cells_per_tile(self) -> int:
-        return 64
-
-    def _perturbed(self, state: State) -> Any:
-        return PulsedState(True, False)  # type: ignore[arg-type]
+    def capabilities(self) -> Capabilities:
+        own = super().capabilities()
+        return replace(
+            own,
+            time=TimeAxis(unit="census"),
+            state=replace(own.state, status=_step_status, dynamic=lambda _: _DYNAMIC),
+            discretisation=Discretisation(limit=self._limit),
+            tuning=replace(own.tuning, cells_per_tile=lambda: 64),
+        )
 
 
 class _CensusedAfter(PopulationMap):

@@ -3,7 +3,8 @@
 import abc
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar, NoReturn, Self
+from dataclasses import replace
+from typing import Any, NoReturn, Self
 
 import equinox as eqx
 import jax
@@ -11,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from popjax.core.capabilities import Capabilities, LowDensity, Noise, Tuning
 from popjax.core.errors import PopjaxError, whole_number
 from popjax.core.fields import ParamInfo, as_parameter, is_traced, option
-from popjax.core.model import State
+from popjax.core.model import Model, State
 from popjax.core.paths import with_fields
 from popjax.families.map import Map
 
@@ -76,8 +78,6 @@ class Stochastic(Map):
     common_noise: bool = option(False, kw_only=True)
     _cell: Any = eqx.field(default=None, kw_only=True, repr=False)
 
-    _stochastic: ClassVar[bool] = True
-
     def __check_init__(self) -> None:
         check_seed(self.seed)
 
@@ -97,6 +97,24 @@ class Stochastic(Map):
             words ^= parts[:2] << 16 | parts[2:]
         return as_key(words)
 
+    def capabilities(self) -> Capabilities:
+        return self._with_noise(super().capabilities())
+
+    def _with_noise(self, own: Capabilities) -> Capabilities:
+        return replace(
+            own,
+            noise=Noise(self._driven, self._draws, self._in_cell, self._without_noise),
+            equilibrium=lambda: self._refuse("equilibrium or cycle"),
+            low_density=LowDensity(
+                demography=lambda: self._refuse("fixed growth rate or stable structure")
+            ),
+            tuning=Tuning(),
+        )
+
+    @abc.abstractmethod
+    def _without_noise(self) -> Model:
+        """The deterministic skeleton."""
+
     def _in_cell(self, cell: Array) -> Self:
         if self.common_noise:
             return self
@@ -105,17 +123,8 @@ class Stochastic(Map):
         parts = jnp.concatenate([words >> 16, words & 0xFFFF])
         return with_fields(self, _cell=_Cell(parts.astype(float)))
 
-    def _random(self) -> Array | bool:
+    def _draws(self) -> Array | bool:
         return True
-
-    def _unroll(self, state: State) -> int:
-        return 1
-
-    def _steady(self) -> NoReturn:
-        self._refuse("equilibrium or cycle")
-
-    def _demography(self) -> NoReturn:
-        self._refuse("fixed growth rate or stable structure")
 
     def _refuse(self, what: str) -> NoReturn:
         raise PopjaxError(

@@ -13,7 +13,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike
 
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 
 # Up to this mean the probabilities are summed. Above it the expansion is within 1e-5 of them.
 _SUMMED_UP_TO = 30.0
@@ -39,10 +39,13 @@ def _quantile_polynomial() -> np.ndarray:
 def normals(key: Array, shape: tuple[int, ...]) -> Array:
     """Standard normal variates that are the same, to rounding, in either precision."""
     bits = jax.random.bits(key, shape, jnp.uint32)
-    tail = ((bits >> 1).astype(real()) + 0.5) * 2.0**-32
+    tail = ((bits >> 1).astype(float_dtype()) + 0.5) * 2.0**-32
     # Several times quicker than `ndtri`, to compile and to run.
     depth = jnp.sqrt(1 - jnp.log(4 * tail * (1 - tail)))
-    scaled, ratio = (2 * depth - sum(_DEPTHS)) / (_DEPTHS[1] - _DEPTHS[0]), jnp.zeros((), real())
+    scaled, ratio = (
+        (2 * depth - sum(_DEPTHS)) / (_DEPTHS[1] - _DEPTHS[0]),
+        jnp.zeros((), float_dtype()),
+    )
     for coefficient in _quantile_polynomial():
         ratio = ratio * scaled + float(coefficient)
     # XLA copies cheap operations into each of their consumers, but not a division.
@@ -78,7 +81,7 @@ def _summed(z: Array, mean: Array, p: Array) -> Array:
         term = term * jnp.maximum(mean - k * p, 0) * odds / (k + 1)
         return k + 1, count + going(term, total), term, total + term
 
-    start = jnp.zeros((), real()), jnp.zeros_like(mean), at_zero, at_zero
+    start = jnp.zeros((), float_dtype()), jnp.zeros_like(mean), at_zero, at_zero
     return jax.lax.while_loop(lambda carry: going(*carry[2:]).any(), add_term, start)[1]
 
 

@@ -1,9 +1,8 @@
 """Environmental and demographic noise around any map."""
 
-import dataclasses
 import itertools
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from popjax.core.capabilities import Capabilities
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.fields import ParamInfo, as_parameter, option
-from popjax.core.labels import Labels
-from popjax.core.model import Model, State
-from popjax.core.paths import with_fields
-from popjax.core.precision import real
+from popjax.core.model import Model, State, is_random
+from popjax.core.precision import float_dtype
 from popjax.core.stepping import check_same_shapes, explaining
 from popjax.families.stochastic.base import Stochastic, level, without_tangent_if
 from popjax.families.stochastic.draws import normals, poisson, with_slope_of
@@ -55,12 +53,10 @@ class Noisy(Stochastic):
         metadata={"popjax": ParamInfo(0, 1, description="correlation of environmental noise")},
     )
 
-    _wraps: ClassVar[str | None] = "skeleton"
-
     def __check_init__(self) -> None:
         if not isinstance(self.skeleton, Model):
             checked_model(self.skeleton)
-        if self.skeleton._continuous or self.skeleton.dt != 1:
+        if self.skeleton.capabilities().time.continuous or self.skeleton.dt != 1:
             raise PopjaxError(
                 f"Noisy adds noise at each step of a map, but {type(self.skeleton).__name__} runs "
                 "in continuous time, where the result would depend on the step size. Use a map."
@@ -75,8 +71,8 @@ class Noisy(Stochastic):
             )
             state = without_tangent_if(counted & (inner.abundance(state) == 0), state)
         with explaining(inner, "step", state):
-            if isinstance(inner, Stochastic):
-                after = inner._driven(state, t, jax.random.fold_in(key, 1))
+            if noise := inner.capabilities().noise:
+                after = noise.step(state, t, jax.random.fold_in(key, 1))
             else:
                 after = inner.step(state, t)
         check_same_shapes(f"{type(inner).__name__}.step", state, after)
@@ -84,7 +80,7 @@ class Noisy(Stochastic):
 
     def _disturbed(self, state: State, key: Array) -> State:
         leaves, structure = jax.tree.flatten(state)
-        moving = np.flatnonzero(jax.tree.leaves(self._perturbed(state)))
+        moving = np.flatnonzero(jax.tree.leaves(self.capabilities().state.dynamic(state)))
         if not len(moving):
             raise PopjaxError(
                 f"The state of {type(self.skeleton).__name__} holds no real number to add noise "
@@ -125,10 +121,10 @@ class Noisy(Stochastic):
                     f"{kind} has shape {np.shape(value)}, which the entries of the state do not. "
                     "Give one number, or a dict with one for each entry."
                 )
-        return {at: jnp.asarray(value, real()) for at, value in levels.items()}
+        return {at: jnp.asarray(value, float_dtype()) for at, value in levels.items()}
 
-    def _random(self) -> Array | bool:
-        random = jnp.asarray(self.skeleton._random())
+    def _draws(self) -> Array | bool:
+        random = jnp.asarray(is_random(self.skeleton))
         for size in jax.tree.leaves((self.environmental, self.demographic)):
             random |= jnp.any(size > 0)
         return random
@@ -148,30 +144,11 @@ class Noisy(Stochastic):
     def abundance(self, state: State) -> Array:
         return self.skeleton.abundance(state)
 
-    @property
-    def _initial_bounds(self) -> ParamInfo:  # type: ignore[override]
-        return self.skeleton._initial_bounds
+    def capabilities(self) -> Capabilities:
+        return self._with_noise(self.skeleton.capabilities().forwarded(self, "skeleton"))
 
-    def _status(self, state: State) -> Array:
-        return self.skeleton._status(state)
-
-    def _perturbed(self, state: State) -> Any:
-        return self.skeleton._perturbed(state)
-
-    def _labels(self) -> Labels:
-        return self.skeleton._labels()
-
-    def _simulated_profiles(self) -> tuple[str, ...]:
-        return self.skeleton._simulated_profiles()
-
-    def _covering(self, ranges: Mapping[str, tuple[float, float]], horizon: float | None) -> Self:
-        own = {field.name for field in dataclasses.fields(self)} - {"skeleton", "initial"}
-        inner = {
-            path.removeprefix("skeleton."): span
-            for path, span in ranges.items()
-            if path.partition(".")[0] not in own
-        }
-        return with_fields(self, skeleton=self.skeleton._covering(inner, horizon))
+    def _without_noise(self) -> Model:
+        return self.skeleton
 
 
 def shifted(x: Array, change: Array, scale: str) -> Array:

@@ -10,15 +10,15 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
+from popjax.census import Observations
 from popjax.core.checks import check_settable
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.model import Model, State
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.stepping import explaining, observable_shapes, observe, start
 from popjax.families.stochastic.base import Stochastic, as_key
 from popjax.families.stochastic.draws import normals
-from popjax.census import Observations
 from popjax.fitting.particle.counting import check_counts, log_density, truth_behind
 
 
@@ -68,13 +68,16 @@ class Filter(eqx.Module):
             chosen = _resample(jax.lax.stop_gradient(jnp.exp(shares)), keys[0])
             # Zero, but with the derivative that resampling would otherwise lose.
             carried = shares[chosen] - jax.lax.stop_gradient(shares[chosen])
-            status = jax.vmap(model._status)(states).max()
+            status = jax.vmap(model.capabilities().state.status)(states).max()
             gains = total - np.log(self.particles), 1 / jnp.exp(2 * shares).sum(), status
             return (jax.tree.map(lambda leaf: leaf[chosen], states), carried), gains
 
         first = start(model_of(jnp.asarray(0)))
         states = jax.tree.map(lambda x: jnp.broadcast_to(x, (self.particles, *x.shape)), first)
-        counts, keys = jnp.asarray(self.counts, real()), jax.random.split(key, len(self.steps))
+        counts, keys = (
+            jnp.asarray(self.counts, float_dtype()),
+            jax.random.split(key, len(self.steps)),
+        )
         rows = jnp.asarray(self.steps, int), jnp.asarray(self.owners, int), counts, keys
         gains, effective, statuses = jax.lax.scan(body, (states, jnp.zeros(self.particles)), rows)[
             1
@@ -96,7 +99,7 @@ class Filter(eqx.Module):
         for at, name in enumerate(self.names):
             count = jnp.nan_to_num(counts[at], nan=1.0)
             truth = truth_behind(self.errors, count, self._size(model, name), z[at])
-            if (least := model._initial_bounds.low) is not None:
+            if (least := model.capabilities().state.initial_bounds.low) is not None:
                 truth = jnp.maximum(truth, least)
             values[name] = jnp.where(jnp.isnan(counts[at]), values[name], truth)
         return _like(state, model.set_observables(state, values))
@@ -123,7 +126,9 @@ def _like(old: State, new: State) -> State:
 
 def _move(model: Stochastic, state: State, t: Array, key: Array) -> State:
     with explaining(model, "step", state):
-        return _like(state, model._driven(state, t, key))
+        noise = model.capabilities().noise
+        assert noise is not None
+        return _like(state, noise.step(state, t, key))
 
 
 def _resample(shares: Array, key: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 Noisy = Callable[[np.ndarray], np.ndarray]
 
 ASCENT_STEPS = 100
-MOST_ROUNDS = 16
+MAX_ROUNDS = 16
 _WIDEST_CLOUD = 1.0
 
 
@@ -68,7 +68,7 @@ def settle(values: Noisy, point: np.ndarray, noise: float, random: np.random.Gen
     drop = float(np.clip(noise, 1, 4))
     shape, covariance = 0.05 * np.eye(size), np.full((size, size), np.nan)
     points, found, calm = np.empty((0, size)), np.empty(0), 0
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         z = random.normal(size=(pairs, size))
         z *= np.minimum(1, 1.3 * np.sqrt(size + 1) / np.linalg.norm(z, axis=1, keepdims=True))
         cloud = point + np.concatenate([z, -z]) @ shape.T

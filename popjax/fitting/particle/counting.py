@@ -7,10 +7,10 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array
 
+from popjax.census import Observations
 from popjax.core.errors import PopjaxError
 from popjax.families.stochastic.draws import poisson
 from popjax.families.stochastic.noisy import shifted
-from popjax.census import Observations
 
 #: The scale on which each kind of continuous error is normal.
 SCALES = {"lognormal": "log", "sqrt": "sqrt", "normal": "raw"}

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from popjax.census import Observations
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import ParamInfo
-from popjax.core.model import Model
+from popjax.core.model import Model, is_random
 from popjax.core.paths import get_parameter, parameter_info, set_parameters, with_fields
 from popjax.core.precision import precision
 from popjax.core.status import Status
 from popjax.engine.tiles import map_cells, progress_bar
 from popjax.families.stochastic.base import Stochastic, as_key, check_seed
 from popjax.families.stochastic.noisy import Noisy
-from popjax.census import Observations
 from popjax.fitting.particle.bootstrap import Filter, check_start, make_filter
-from popjax.fitting.particle.climb import ASCENT_STEPS, MOST_ROUNDS, ascend, settle
+from popjax.fitting.particle.climb import ASCENT_STEPS, MAX_ROUNDS, ascend, settle
 from popjax.fitting.particle.measure import check_options
 
 _REPEATS = 16
@@ -58,7 +58,7 @@ def with_noise(model: Model, observations: Observations, errors: str) -> Stochas
     typical = float(np.nanmean(counts)) or 1.0
     sizes = {"log": 0.3, "sqrt": 0.15 * typical**0.5, "raw": 0.3 * typical}
     noisy = model if isinstance(model, Stochastic) else Noisy(skeleton=model)
-    if isinstance(noisy, Noisy) and not noisy._random():
+    if isinstance(noisy, Noisy) and not is_random(noisy):
         noisy = with_fields(noisy, environmental=sizes[noisy.scale])
     if noisy.observation is None and errors != "poisson":
         scale = {"normal": "raw", "sqrt": "sqrt"}.get(errors, "log")
@@ -170,7 +170,7 @@ def maximise(
         bar.update()
         return map_cells(_log_likelihood, (model, laid_out, (*paths, *held)), tables, keys, tile=1)
 
-    with progress_bar(ASCENT_STEPS + MOST_ROUNDS + 3, progress, "round") as bar:
+    with progress_bar(ASCENT_STEPS + MAX_ROUNDS + 3, progress, "round") as bar:
         point = ascend(lambda points: evaluate(points, rough), space.point(start), random)
         peak = settle(evaluate, point, _summary(evaluate(np.tile(point, (_REPEATS, 1))))[1], random)
         value, error = _summary(repeats := evaluate(np.tile(peak.point, (_REPEATS, 1))))

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from popjax.census import Census, Observations
 from popjax.core.errors import check_choice, whole_number
 from popjax.core.fields import is_traced, option
 from popjax.core.labels import Labels
@@ -11,12 +12,11 @@ from popjax.core.measure import Measure, Results
 from popjax.core.model import Model
 from popjax.core.status import with_status
 from popjax.families.stochastic.base import Stochastic
-from popjax.census import Census, Observations
 from popjax.fitting.inputs import as_census
 from popjax.fitting.particle.bootstrap import check_start, make_filter, matched
 from popjax.fitting.particle.counting import ERRORS
 
-_MOST_PARTICLES = 10**7
+_MAX_PARTICLES = 10**7
 
 
 def _as_census(census: Any) -> Census | Observations:
@@ -26,7 +26,7 @@ def _as_census(census: Any) -> Census | Observations:
 def check_options(errors: Any, particles: Any, initial: Any) -> None:
     check_choice("distribution of errors", errors, ERRORS)
     check_choice("rule for initial states", initial, ("observed", "model"))
-    whole_number("particles", particles, 2, _MOST_PARTICLES)
+    whole_number("particles", particles, 2, _MAX_PARTICLES)
 
 
 class ParticleFilter(Measure):

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.numerics.lapack import solve_by_lu
 from popjax.core.measure import Results
 from popjax.measures.demography.perron import Perron, Square, leads_to, perron, runner_up
+from popjax.numerics.lapack import solve_by_lu
 
 
 def first_row_fertility(matrix: Square, dt: float | None) -> Square:

@@ -9,17 +9,17 @@ import numpy as np
 from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError, check_choice
-from popjax.numerics.lapack import determinant_by_lu, one_at_a_time
-from popjax.numerics.linear import eigenvalues
 from popjax.core.loop import loop
 from popjax.core.model import Model, State
-from popjax.core.precision import real
+from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.steady import depends_on
-from popjax.core.stepping import explaining, has_rates, observe, start
+from popjax.core.stepping import explaining, has_rates, observe, start, vector_field
 from popjax.measures.demography.perron import Square, without_rounding
+from popjax.numerics.lapack import determinant_by_lu, one_at_a_time
+from popjax.numerics.linear import eigenvalues
 
-_MOST_CLASSES = 2048
+_MAX_CLASSES = 2048
 _SETTLING_STEPS = 512
 _NEWTON_STEPS = 48
 
@@ -35,7 +35,13 @@ class Classes:
         paths, self.structure = jax.tree.flatten_with_path(self.first)
         self.leaves = [leaf for _, leaf in paths]
         self.names = [jax.tree_util.keystr(p, simple=True, separator=".") or "N" for p, _ in paths]
-        moving = [i for i, flag in enumerate(jax.tree.leaves(model._perturbed(self.first))) if flag]
+        moving = [
+            i
+            for i, flag in enumerate(
+                jax.tree.leaves(model.capabilities().state.dynamic(self.first))
+            )
+            if flag
+        ]
         if isinstance(written := model.initial_state(), Mapping):
             moving.sort(key=lambda i: list(written).index(paths[i][0][0].key))
         for name in population or ():
@@ -45,9 +51,9 @@ class Classes:
         ]
         self.order = self.counted + [i for i in moving if i not in self.counted]
         self.size = sum(self.leaves[i].size for i in self.counted)
-        if not self.size or self.vector(self.first).size > _MOST_CLASSES:
+        if not self.size or self.vector(self.first).size > _MAX_CLASSES:
             raise PopjaxError(
-                f"Demography needs 1 to {_MOST_CLASSES} real numbers in the state, with "
+                f"Demography needs 1 to {_MAX_CLASSES} real numbers in the state, with "
                 f"some in the population, which {type(model).__name__} does not have."
             )
 
@@ -64,7 +70,9 @@ class Classes:
     def vector(self, state: State) -> Array:
         """The dynamical variables of `state`."""
         leaves = jax.tree.leaves(state)
-        return jnp.concatenate([jnp.ravel(jnp.asarray(leaves[i], real())) for i in self.order])
+        return jnp.concatenate(
+            [jnp.ravel(jnp.asarray(leaves[i], float_dtype())) for i in self.order]
+        )
 
     def state(self, x: Array) -> State:
         """The inverse of `vector`."""
@@ -84,7 +92,11 @@ class Classes:
         if len(names) == len(self.counted):
             return names
         # An element of an array takes the name of an observable that reports just that element.
-        marks = np.random.RandomState(0).uniform(1, 2, self.vector(self.first).size).astype(real())
+        marks = (
+            np.random.RandomState(0)
+            .uniform(1, 2, self.vector(self.first).size)
+            .astype(float_dtype())
+        )
         seen = jax.jit(lambda x: observe(self.model, self.state(x)))(marks)
         known = {float(value): name for name, value in seen.items() if not value.ndim}
         return [known.get(float(mark), name) for mark, name in zip(marks, names, strict=False)]
@@ -97,7 +109,7 @@ class Classes:
     def change(self, model: Any, x: Array, t: Any) -> Array:
         """The function that is linearised: the rates if the model has them, or else the step."""
         if has_rates(model):
-            return self.vector(model._vector_field(self.state(x), t))
+            return self.vector(vector_field(model).rates(self.state(x), t))
         return self.stepped(model, x, t)
 
 
@@ -109,7 +121,7 @@ def environment(classes: Classes, t: Any) -> tuple[Array, Array]:
         return first, jnp.int8(Status.OK)
 
     def alone(z: Array) -> Array:
-        return jnp.concatenate([jnp.zeros(n, real()), z])
+        return jnp.concatenate([jnp.zeros(n, float_dtype()), z])
 
     def residual(z: Array) -> Array:
         return classes.change(model, alone(z), t)[n:] - (0 if has_rates(model) else z)
@@ -125,7 +137,7 @@ def environment(classes: Classes, t: Any) -> tuple[Array, Array]:
     z = loop(lambda z, _: classes.stepped(model, alone(z), t)[n:], first, 0, _SETTLING_STEPS)
     z = loop(lambda z, _: z - correction(z), z, 0, _NEWTON_STEPS)
 
-    slack = jnp.finfo(real()).eps ** 0.5
+    slack = jnp.finfo(float_dtype()).eps ** 0.5
     jacobian, size = jax.jacfwd(residual)(z), jnp.abs(z) + slack * jnp.abs(first)
     at_rest = jnp.abs(residual(z)) <= slack * (jnp.abs(jacobian) @ size)
     modes = eigenvalues(jacobian)
@@ -139,14 +151,14 @@ def linearised(classes: Classes, model: Model, surroundings: Array, t: Any) -> t
     n = classes.size
     # Just above zero, where jnp.maximum(N, 0) has its full slope and N / N has a value.
     rare, negligible, scarce = (
-        (1e-100, 1e-50, 1e-9) if real() == np.float64 else (1e-17, 1e-11, 1e-4)
+        (1e-100, 1e-50, 1e-9) if float_dtype() == np.float64 else (1e-17, 1e-11, 1e-4)
     )
 
     def change(x: Array) -> Array:
         return classes.change(model, x, t)[:n]
 
     def at(population: Array) -> Array:
-        return jnp.concatenate([population.astype(real()), surroundings])
+        return jnp.concatenate([population.astype(float_dtype()), surroundings])
 
     point = at(jnp.full(n, rare))
     whole = jax.jacfwd(change)(point)
@@ -162,9 +174,10 @@ def linearised(classes: Classes, model: Model, surroundings: Array, t: Any) -> t
     sound = [
         jnp.abs(change(point)) < negligible,  # nothing comes from nothing
         whole[:, n:] == 0,  # nor from the environment
-        mixed <= jnp.finfo(real()).eps ** 0.5 * size + negligible,  # no dependence on frequency
+        mixed
+        <= jnp.finfo(float_dtype()).eps ** 0.5 * size + negligible,  # no dependence on frequency
         denser <= 0.5 * size + 1e-3,  # no formula that rounds to nothing at `rare`
-        signed >= -16 * jnp.finfo(real()).eps * size,
+        signed >= -16 * jnp.finfo(float_dtype()).eps * size,
     ]
     failures = (status_if(~check.all(), Status.INVALID_PARAMETERS) for check in sound)
     return matrix, first_failure(*failures)

@@ -86,7 +86,8 @@ class Demography(Measure):
         return blanked | {"status": status}
 
     def _own(self, model: Model) -> tuple[Results, Labels] | None:
-        own = model._demography()
+        demography = model.capabilities().low_density.demography
+        own = demography and demography()
         for name in ("fertility", "population", "time"):
             if own and getattr(self, name) is not None:
                 raise PopjaxError(
@@ -108,7 +109,7 @@ class Demography(Measure):
         matrix, unsound = linearised(classes, model, surroundings, t)
         dt = None if has_rates(model) else model.dt
 
-        births = self.fertility or getattr(model, "_births", None)
+        births = self.fertility or model.capabilities().low_density.births
         if not births:
             fertility = first_row_fertility(matrix, dt)
         elif isinstance(births[0], str):

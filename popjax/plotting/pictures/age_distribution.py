@@ -10,7 +10,7 @@ from popjax.plotting.dispatch import Picture
 from popjax.plotting.results import FEW, is_sweep, squeezed, variables_over
 from popjax.plotting.style import label, panels
 
-_MOST_PIXELS = 1200
+_MAX_PIXELS = 1200
 # Old ages that hold less than this share of the greatest density are left out.
 _VISIBLE = 1e-3
 
@@ -33,7 +33,7 @@ def age_distribution(
     if times is not None:
         return _lines(axis, _inhabited(_at(density, "time", times)), "time", "age")
     shown = _inhabited(density)
-    shown = shown.thin({dim: -(-size // _MOST_PIXELS) for dim, size in shown.sizes.items()})
+    shown = shown.thin({dim: -(-size // _MAX_PIXELS) for dim, size in shown.sizes.items()})
     mesh = axis.pcolormesh(shown["time"], shown["age"], shown.T, vmin=0, rasterized=True)
     axis.figure.colorbar(mesh, ax=axis, label=label(density))
     axis.set(xlabel=label(density["time"]), ylabel="age")

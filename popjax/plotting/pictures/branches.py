@@ -33,7 +33,7 @@ _KINDS = {
     "hopf": ("Hopf", "^", PURPLE),
 }
 _PERIOD_COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY)
-_MOST_PANELS = 3
+_MAX_PANELS = 3
 _UNSTABLE = (0, (3, 2))
 _INNER = (0, (1, 1.5))
 
@@ -69,7 +69,7 @@ def branches(result: xr.Dataset, ax: Any = None, *, variable: Any = None) -> Any
     ((path, span),) = _ranges(result).items()
     scalars = [name for name in observables(result) if name in result and result[name].ndim == 1]
     available = [*scalars, "growth_rate", "frequency"]
-    room = _MOST_PANELS if ax is None or hasattr(ax, "subplots") else np.size(ax)
+    room = _MAX_PANELS if ax is None or hasattr(ax, "subplots") else np.size(ax)
     default = available[:1] if len(scalars) > room or not scalars else scalars
     names = chosen(variable, available, ["A"] if "A" in scalars and len(default) == 1 else default)
     axes = panels(ax, len(names), size=(6.4, 2.6 + 1.6 * len(names)), sharex=True)[: len(names)]

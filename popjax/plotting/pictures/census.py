@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from popjax.core.errors import PopjaxError
 from popjax.census import Census, Replicate
+from popjax.core.errors import PopjaxError
 from popjax.plotting.dispatch import Picture
 from popjax.plotting.results import chosen
 from popjax.plotting.style import COLOURS, literal, panels, returned
 
 _MARKERS = "os^Dv<>"
-_MOST_PANELS = 6
-_MOST_MARKED_CENSUSES = 100
+_MAX_PANELS = 6
+_MAX_MARKED_CENSUSES = 100
 
 
 def _broken_at_gaps(series: Replicate, column: int) -> tuple[np.ndarray, np.ndarray]:
@@ -25,7 +25,7 @@ def _broken_at_gaps(series: Replicate, column: int) -> tuple[np.ndarray, np.ndar
 
 
 def census(result: Census, ax: Any = None, *, variable: Any = None, log: bool = False) -> Any:
-    names = chosen(variable, list(result.names), result._counted[:_MOST_PANELS])
+    names = chosen(variable, list(result.names), result._counted[:_MAX_PANELS])
     for fault in (v.fault for v in result._variables if v.fault and v.name in names):
         raise PopjaxError(fault)
     axes = panels(ax, len(names), size=(6.8, 1.8 + 1.4 * len(names)), sharex=True)
@@ -37,7 +37,7 @@ def census(result: Census, ax: Any = None, *, variable: Any = None, log: bool = 
         for series, group in zip(result.replicates, groups, strict=True):
             times, counts = _broken_at_gaps(series, result.names.index(name))
             number = order.index(group) % len(COLOURS)
-            crowded = many or len(series.times) > _MOST_MARKED_CENSUSES
+            crowded = many or len(series.times) > _MAX_MARKED_CENSUSES
             (legend[group],) = axis.plot(
                 times,
                 counts,

@@ -7,7 +7,7 @@ import xarray as xr
 from popjax.plotting.dispatch import Picture
 from popjax.plotting.style import BLUE, panels, returned
 
-_MOST_CENSUSES = 4
+_MAX_CENSUSES = 4
 
 
 def _fits(result: Any) -> bool:
@@ -15,7 +15,7 @@ def _fits(result: Any) -> bool:
 
 
 def cohort_spikes(result: xr.Dataset, ax: Any = None) -> Any:
-    shown = result["density"].isel(census=slice(-_MOST_CENSUSES, None))
+    shown = result["density"].isel(census=slice(-_MAX_CENSUSES, None))
     rows = shown.sizes["census"]
     axes = panels(ax, rows, size=(6.4, 1.2 + 1.3 * rows), sharex=True, sharey=True)
     for axis, density in zip(axes, shown, strict=False):

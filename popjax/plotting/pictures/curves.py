@@ -23,7 +23,7 @@ from popjax.plotting.results import (
 )
 from popjax.plotting.style import label, panels, returned
 
-_MOST_POINTS = 20_000
+_MAX_POINTS = 20_000
 
 
 def _design_columns(result: xr.Dataset) -> list[str]:
@@ -55,7 +55,7 @@ def curves(
     dim, *others = sorted(swept_dims(result), key=lambda dim: -result.sizes[dim])
     for column in _design_columns(result)[:1]:
         result, dim = result.swap_dims({dim: column}), column
-    result = ascending(result, dim, _MOST_POINTS)
+    result = ascending(result, dim, _MAX_POINTS)
     available = in_model_order(result, variables_over(result))
     names = chosen(variable, available, _default_variables(result, available))
     one_panel = hasattr(ax, "plot")
@@ -114,7 +114,7 @@ def scatter(
     name = chosen(variable, available, [main_variable(result, available)])[0]
     x = chosen(x, columns, [column for column in columns if column != y])[0]
     y = chosen(y, columns, [column for column in columns if column != x])[0]
-    result = result.isel({swept_dims(result)[0]: slice(10 * _MOST_POINTS)})
+    result = result.isel({swept_dims(result)[0]: slice(10 * _MAX_POINTS)})
     values = squeezed(result[name]).values.astype(float)
     colours = colouring(result[name], values)
     (axis, *_) = panels(ax, size=(6.8, 4.8))

@@ -9,7 +9,7 @@ from popjax.plotting.dispatch import Picture
 from popjax.plotting.results import is_sweep, squeezed, swept_dims
 from popjax.plotting.style import BLACK, BLUE, ORANGE, literal, panels, returned
 
-_MOST_NAMED_STAGES = 12
+_MAX_NAMED_STAGES = 12
 
 
 def _is_life_cycle(result: Any) -> bool:
@@ -19,7 +19,7 @@ def _is_life_cycle(result: Any) -> bool:
 
 
 def _name_stages(set_ticks: Any, stages: np.ndarray) -> None:
-    stride = -(-len(stages) // _MOST_NAMED_STAGES)
+    stride = -(-len(stages) // _MAX_NAMED_STAGES)
     set_ticks(np.arange(len(stages))[::stride], stages[::stride])
 
 

@@ -23,7 +23,7 @@ from popjax.plotting.style import (
     returned,
 )
 
-_MOST_REPLICATES = 6
+_MAX_REPLICATES = 6
 _LINES = ("-", "--", "-.", ":")
 _Names = str | Sequence[str] | None
 
@@ -53,7 +53,7 @@ def _select(data: xr.Dataset, dim: str, asked: _Names, most: int | None = None) 
 def _grid(data: xr.Dataset, ax: Any, replicates: _Names) -> Iterator[tuple[Any, xr.Dataset]]:
     """A labelled panel of counts for each replicate (down) and observable (across)."""
     total = data.sizes.get("replicate", 1)
-    data = _select(_select(data, "observable", None), "replicate", replicates, _MOST_REPLICATES)
+    data = _select(_select(data, "observable", None), "replicate", replicates, _MAX_REPLICATES)
     rows, columns = data.sizes["replicate"], data.sizes["observable"]
     size = (max(3.3 * columns, 7.0), 1.2 + 1.6 * rows)
     if rows == 1:  # one long series reads better in wide panels

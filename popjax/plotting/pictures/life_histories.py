@@ -11,7 +11,7 @@ from popjax.plotting.dispatch import Picture
 from popjax.plotting.results import chosen, in_model_order, is_sweep, squeezed, variables_over
 from popjax.plotting.style import label, panels
 
-_MOST_COLUMNS = 1200
+_MAX_COLUMNS = 1200
 # The colours span this ratio, and states that never reach its lower end are left out.
 _RANGE = 1e-4
 
@@ -26,7 +26,7 @@ def _has_distribution(result: Any) -> bool:
 def size_distribution(result: xr.Dataset, ax: Any = None, *, log: bool = True) -> Any:
     state = result["density"].attrs["individual_state"]
     density = squeezed(result["density"]).transpose(state, "time")
-    density = density.thin(time=-(-density.sizes["time"] // _MOST_COLUMNS))
+    density = density.thin(time=-(-density.sizes["time"] // _MAX_COLUMNS))
     peak = float(density.max()) or 1.0
     inhabited = np.flatnonzero((density > _RANGE * peak).any("time").values)
     density = density.isel({state: slice(inhabited[-1] + 3 if inhabited.size else None)})

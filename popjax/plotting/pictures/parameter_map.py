@@ -23,7 +23,7 @@ from popjax.plotting.results import (
 )
 from popjax.plotting.style import label, panels
 
-_MOST_CELLS_ACROSS = 1500
+_MAX_CELLS_ACROSS = 1500
 _FAILURE_COLOURS = ("#E4E4E4", "#8C8C8C", "#4D4D4D", "#C9B79C")
 
 
@@ -37,7 +37,7 @@ def parameter_map(result: xr.Dataset, ax: Any = None, *, variable: str | None = 
     name = chosen(variable, [*available, "status"], default)[0]
     x, y = swept_dims(result)
     for dim in (x, y):
-        result = ascending(result, dim, _MOST_CELLS_ACROSS)
+        result = ascending(result, dim, _MAX_CELLS_ACROSS)
     (axis, *_) = panels(ax, size=(6.8, 4.8))
     centres = [result[dim].values.astype(float) for dim in (x, y)]
     geometric = [is_geometric(values) for values in centres]

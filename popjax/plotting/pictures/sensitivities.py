@@ -10,7 +10,7 @@ from popjax.plotting.dispatch import Picture
 from popjax.plotting.results import chosen, in_model_order, is_sweep, squeezed, swept_dims
 from popjax.plotting.style import BLACK, BLUE, ORANGE, panels, returned
 
-_MOST_PANELS = 3
+_MAX_PANELS = 3
 
 
 def _variables(result: xr.Dataset, suffix: str, dim: str) -> list[str]:
@@ -30,7 +30,7 @@ def _bar_panels(
     if not (available := _variables(result, suffix, dim)):
         raise PopjaxError("Each result here is an array. Select one element with result.sel(...).")
     known = [name for name in available if result[name + suffix].notnull().any()] or available
-    names = chosen(variable, available, known[: 1 if hasattr(ax, "plot") else _MOST_PANELS])
+    names = chosen(variable, available, known[: 1 if hasattr(ax, "plot") else _MAX_PANELS])
     count = result.sizes[dim]
     axes = panels(ax, 1, len(names), (1.6 + 3 * len(names), 1.6 + 0.42 * count), sharey=True)
     for axis in axes:

@@ -12,7 +12,7 @@ from popjax.plotting.dispatch import Picture
 from popjax.plotting.results import chosen, edges, is_sweep, squeezed, variables_over
 from popjax.plotting.style import label, panels, returned
 
-_MOST_PROFILES = 7
+_MAX_PROFILES = 7
 _MAPS = 3
 # A picture is cropped to where the density exceeds this share of its peak, or, on a log scale, the
 # share at which that scale ends.
@@ -95,7 +95,7 @@ def profiles(
     times: Any = None,
     log: bool = False,
 ) -> Any:
-    field = _cropped(_at(_field(result, variable, "x"), times, _MOST_PROFILES), log)
+    field = _cropped(_at(_field(result, variable, "x"), times, _MAX_PROFILES), log)
     (axis, *_) = panels(ax, size=(6.8, 3.6))
     colours = mpl.colormaps["viridis"](np.linspace(0, 0.88, len(field)))
     for profile, colour in zip(field, colours, strict=True):
@@ -154,7 +154,7 @@ def _fits_space_time(result: Any) -> bool:
 
 
 def _is_long_run(result: Any) -> bool:
-    return _fits_space_time(result) and result.sizes["time"] > 2 * _MOST_PROFILES
+    return _fits_space_time(result) and result.sizes["time"] > 2 * _MAX_PROFILES
 
 
 PICTURES = [

@@ -19,7 +19,7 @@ from popjax.plotting.results import (
 from popjax.plotting.style import COLOURS, label, panels, returned
 
 _LINE_STYLES = ("-", "--", ":", "-.")
-_MOST_MARKED_STEPS = 150
+_MAX_MARKED_STEPS = 150
 
 
 def _fits(result: Any) -> bool:
@@ -61,7 +61,7 @@ def time_series(
     rows = len(groups)
     axes = panels(ax, rows, size=(6.8, 2.4 + 1.3 * rows), sharex=True)
     discrete = result.attrs.get("time_type") == "discrete"
-    marker = "." if discrete and result.sizes["time"] <= _MOST_MARKED_STEPS else None
+    marker = "." if discrete and result.sizes["time"] <= _MAX_MARKED_STEPS else None
     runs = _runs(result.isel(replicate=slice(200)) if "replicate" in result.dims else result)
     crowd = len(runs) > FEW
     for axis, group in zip(axes, groups, strict=False):

@@ -53,7 +53,7 @@ def test_a_result_comes_back_identical(result, tmp_path, monkeypatch, recwarn, c
 
 def test_a_large_result_is_read_only_where_selected(result, tmp_path, monkeypatch):
     monkeypatch.setattr(arrays, "CHUNK_BYTES", 16)
-    monkeypatch.setattr(files, "MOST_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr(files, "MAX_BYTES_IN_MEMORY", 0)
     pj.save(result, tmp_path)
     pj.save(pj.load(tmp_path), tmp_path, overwrite=True)  # reads from what it replaces
     (tmp_path / "z" / "c.1.0").write_bytes(b"never read")

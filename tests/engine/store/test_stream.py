@@ -71,7 +71,7 @@ def test_a_stored_sweep_equals_one_in_memory(expected, tmp_path):
 
 
 def test_a_large_result_is_returned_from_disk(expected, tmp_path, monkeypatch):
-    monkeypatch.setattr(stream, "MOST_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr(stream, "MAX_BYTES_IN_MEMORY", 0)
     for _ in range(2):
         xr.testing.assert_identical(run(tmp_path), expected)
 

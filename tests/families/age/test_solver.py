@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import popjax as pj
 from popjax.core.fields import as_arrays
+from popjax.core.model import discretised_for, with_step_dividing
 from popjax.core.stepping import advance, start
 from popjax.models import ContinuousLPA, McKendrick
 
@@ -150,7 +151,7 @@ def after_400_days(model):
         model.profiles(state)["density"],
         model.observe(doubled),
         later,
-        model._status(state),
+        model.capabilities().state.status(state),
     )
 
 
@@ -203,10 +204,10 @@ def test_one_stage_is_an_ordinary_equation_and_bad_rates_have_a_status():
 
 def test_the_grid_follows_sweeps_and_durations():
     model = ContinuousLPA()
-    wider = model._covering({"a_A": (14.2, 90.0)}, None)
+    wider = discretised_for(model, {"a_A": (14.2, 90.0)}, None)
     assert wider.dt < 0.2 / 3 and wider._grid.room[1] > 76
-    assert model._spanning(10.3).dt == 0.05 and model._spanning(7) is model
-    assert model._spanning(np.pi).dt * 51 == pytest.approx(np.pi)
+    assert with_step_dividing(model, 10.3).dt == 0.05 and with_step_dividing(model, 7) is model
+    assert with_step_dividing(model, np.pi).dt * 51 == pytest.approx(np.pi)
 
 
 def variant(**methods):

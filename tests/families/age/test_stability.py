@@ -8,8 +8,8 @@ from scipy.optimize import fsolve
 from scipy.special import lambertw
 
 import popjax as pj
-from popjax.numerics.linear import determinant
 from popjax.models import ContinuousELPA, ContinuousLPA
+from popjax.numerics.linear import determinant
 
 
 class Blowflies(pj.AgeStructured):
@@ -200,7 +200,7 @@ def test_seasonal_rates_have_no_equilibrium():
         def mortality(self, age, t, totals):
             return {"N": self.delta * (1 + 0.1 * jnp.sin(t))}
 
-    problem = Seasonal()._steady()
+    problem = Seasonal().capabilities().equilibrium()
     assert jax.jit(lambda: problem.status(problem.start()))() == pj.Status.NO_EQUILIBRIUM
 
 

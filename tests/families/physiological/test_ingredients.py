@@ -8,9 +8,9 @@ from scipy.integrate import quad
 from scipy.linalg import expm
 
 import popjax as pj
-from popjax.families import legendre
 from popjax.families.physiological.course import lives
 from popjax.families.physiological.life import life_of
+from popjax.numerics import legendre
 
 
 class Ageless(pj.Physiological):

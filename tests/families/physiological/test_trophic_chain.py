@@ -28,7 +28,9 @@ def run(state, first, last):
 
 
 start = jax.jit(lambda model: model.initial_state())
-observe = jax.jit(lambda model, state: model.observe(state) | {"status": model._status(state)})
+observe = jax.jit(
+    lambda model, state: model.observe(state) | {"status": model.capabilities().state.status(state)}
+)
 
 
 def test_medfly_growth_rate():
@@ -44,7 +46,9 @@ def test_medfly_growth_rate():
 
 
 def test_three_thresholds(float64):
-    compiled = jax.jit(lambda x, Rmax: TrophicChain(Rmax=Rmax)._steady().residual(x))
+    compiled = jax.jit(
+        lambda x, Rmax: TrophicChain(Rmax=Rmax).capabilities().equilibrium().residual(x)
+    )
 
     def residual(R, P, B, births, Rmax):
         return np.asarray(compiled(np.array([R, P, B, births]), np.float64(Rmax)))

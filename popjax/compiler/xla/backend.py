@@ -1,0 +1,122 @@
+"""Compiles a traced kernel with XLA, for a tile of cells."""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core
+import numpy as np
+
+from popjax.compiler.kernel import TracedKernel
+from popjax.compiler.xla.cells_last import with_cells_last
+from popjax.compiler.xla.fast_exp import with_fast_exp
+from popjax.compiler.xla.rewriting import rewritten
+from popjax.compiler.xla.small_batches import with_small_batches
+from popjax.compiler.xla.unroll import with_unrolled_loops
+from popjax.core.precision import precision
+
+# Passed per compilation, so nothing global changes.
+_CPU_OPTIONS = {
+    # XLA stops at 256-bit vectors unless told.
+    "xla_cpu_prefer_vector_width": 512,
+    # Each core has a tile already, so handing parts of a step to other threads only costs time.
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
+# Likewise for parts of one array. A tile of one cell may be the only one, and keeps that help.
+_CPU_OPTIONS_FOR_MANY_CELLS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# Tiles are smaller where the state is large, and its own axes then vectorise well.
+_MIN_CELLS_TO_PUT_LAST = 256
+# Newer versions of JAX deprecate the class in favour of the function.
+_on_device = (
+    getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+)
+_lock = threading.RLock()
+
+
+def _puts_cells_last(platform: str, tile: int) -> bool:
+    return platform == "cpu" and tile >= _MIN_CELLS_TO_PUT_LAST
+
+
+def tile_function(
+    kernel: TracedKernel, tile: int, platform: str, unroll: int | None = None
+) -> tuple[Callable[..., Any], list[Any]]:
+    """The function of a whole tile, flat in and out, and the shapes of its arguments."""
+    tiled = [jax.ShapeDtypeStruct((tile, *x.shape), x.dtype) for x in kernel.cell]
+    axes = [None] * len(kernel.shared) + [0] * len(tiled)
+    specs = [*kernel.shared, *tiled]
+
+    def batched(*arguments: Any) -> Any:
+        if _puts_cells_last(platform, tile):
+            return with_cells_last(kernel.jaxpr, arguments, [x == 0 for x in axes], tile)
+        one = jax.extend.core.jaxpr_as_fun(kernel.jaxpr)
+        return jax.vmap(one, axes, axis_size=tile)(*arguments)
+
+    with precision(kernel.dtype):
+        jaxpr = jax.make_jaxpr(batched)(*specs)
+    if platform != "cpu" or unroll:
+        jaxpr = with_unrolled_loops(jaxpr, unroll)
+    if platform == "cpu":
+        jaxpr = rewritten(jaxpr, lambda equation: with_small_batches(with_fast_exp(equation)))
+
+    def sweep_tile(*arguments: Any) -> Any:
+        return jax.extend.core.jaxpr_as_fun(jaxpr)(*arguments)
+
+    return sweep_tile, specs
+
+
+def compiled(
+    kernel: TracedKernel, tile: int, device: Any, unroll: int | None = None
+) -> Callable[..., Any]:
+    """The executable for `tile` cells on `device`. Call it inside `precision(kernel.dtype)`."""
+    key = "xla", tile, device, unroll
+    if key not in kernel.compiled:
+        with _lock:
+            if key not in kernel.compiled:
+                function, specs = tile_function(kernel, tile, device.platform, unroll)
+                kernel.compiled[key] = compile_for(device, function, specs, kernel.dtype, tile)
+    return kernel.compiled[key]
+
+
+def exported(kernel: TracedKernel, tile: int, platform: str, unroll: int | None = None) -> Any:
+    """The tile function as a `jax.export.Exported`, for a platform that need not be here."""
+    from jax import export
+
+    function, specs = tile_function(kernel, tile, platform, unroll)
+    with precision(kernel.dtype):
+        return export.export(jax.jit(function), platforms=[platform])(*specs)
+
+
+def lowers_for(kernel: TracedKernel, platform: str) -> bool:
+    """Whether `platform` has every operation that the kernel uses. A TPU lacks `eig`."""
+    if platform == "cpu":
+        return True
+    key = "lowers", platform
+    if key not in kernel.compiled:
+        one = jax.jit(jax.extend.core.jaxpr_as_fun(kernel.jaxpr))
+        try:
+            with precision(kernel.dtype):
+                one.trace(*kernel.shared, *kernel.cell).lower(lowering_platforms=(platform,))
+            kernel.compiled[key] = True
+        except NotImplementedError:
+            kernel.compiled[key] = False
+    return kernel.compiled[key]
+
+
+def compile_for(
+    device: Any, function: Callable[..., Any], specs: Sequence[Any], dtype: np.dtype, tile: int
+) -> Callable[..., Any]:
+    """A `tile_function`, compiled for `device`. Its outputs have their cells first."""
+    placed = _on_device(device)
+    options = None
+    if device.platform == "cpu":
+        options = _CPU_OPTIONS | (_CPU_OPTIONS_FOR_MANY_CELLS if tile > 1 else {})
+    with precision(dtype):
+        jitted = jax.jit(
+            function, in_shardings=placed, out_shardings=placed, compiler_options=options
+        )
+        executable = jitted.lower(*specs).compile()
+    if not _puts_cells_last(device.platform, tile):
+        return executable
+    # A view is free, where transposing an orbit takes a quarter of its time.
+    return lambda *arguments: [np.moveaxis(np.asarray(x), -1, 0) for x in executable(*arguments)]
