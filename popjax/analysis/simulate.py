@@ -10,8 +10,9 @@ from popjax.core.checks import checked_model
 from popjax.core.measure import Results, Settled
 from popjax.core.model import Model, with_step_dividing
 from popjax.core.precision import precision
+from popjax.core.shapes import observable_shapes
 from popjax.core.status import Status, warn_of_failure
-from popjax.core.stepping import as_duration, count_steps, observable_shapes
+from popjax.core.stepping import as_duration, count_steps
 from popjax.engine.job import make_job
 from popjax.engine.runner import Tuning
 from popjax.measures.orbit import Orbit

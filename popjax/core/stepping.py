@@ -2,8 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from itertools import compress
 from typing import Any
 
@@ -11,18 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from popjax.compiler.captured import tracing_key
 from popjax.core.capabilities import VectorField
-from popjax.core.errors import PopjaxError, check_choice, unknown_name
+from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.explaining import explaining
 from popjax.core.fields import as_arrays
 from popjax.core.loop import loop
 from popjax.core.model import Model, State
 from popjax.core.precision import float_dtype
 from popjax.core.status import first_failure, is_float, overflow_status
-
-# Drivers ask for these shapes several times, and tracing a structured model takes a second.
-_shapes: dict[Hashable, dict[str, tuple[int, ...]]] = {}
-_MAX_SHAPES_KEPT = 64
 
 
 def as_duration(name: str, value: Any, *, positive: bool = False) -> float:
@@ -51,34 +46,6 @@ def count_steps(model: Model, span: float, name: str = "duration", *, exact: boo
             "Shorten it."
         )
     return steps
-
-
-@contextmanager
-def explaining(model: Any, method: str, state: State = None) -> Iterator[None]:
-    """Turn the usual slips in a user's method into messages that say how to mend them."""
-    where = f"{type(model).__name__}.{method}"
-    try:
-        yield
-    except jax.errors.TracerBoolConversionError as error:
-        raise PopjaxError(
-            f"{where} branches on a value that changes from step to step or from cell to cell. "
-            "Use jnp.where, jnp.minimum or jnp.maximum in place of if, min and max."
-        ) from error
-    except (
-        jax.errors.ConcretizationTypeError,
-        jax.errors.TracerArrayConversionError,
-        jax.errors.TracerIntegerConversionError,
-    ) as error:
-        raise PopjaxError(
-            f"{where} passes the state, the time or a parameter to code that JAX cannot compile. "
-            "Use jax.numpy in place of numpy, math, float(), int() and list indexing."
-        ) from error
-    except KeyError as error:
-        if not isinstance(state, Mapping) or not error.args or error.args[0] in state:
-            raise
-        raise PopjaxError(
-            f"In {where}: " + unknown_name("entry", error.args[0], map(str, state), "the state")
-        ) from error
 
 
 def _as_state(state: State) -> State:
@@ -180,36 +147,6 @@ def observe(model: Model, state: State, names: tuple[str, ...] | None = None) ->
             check_choice("observable", name, values, type(model).__name__)
         values = {name: values[name] for name in names}
     return {name: jnp.asarray(value, float_dtype()) for name, value in values.items()}
-
-
-def observable_shapes(
-    model: Model, names: tuple[str, ...] | None = None
-) -> dict[str, tuple[int, ...]]:
-    """The shape of each observable, in the order in which the model lists them."""
-    try:
-        key = tracing_key(model), names, float_dtype()
-        known = _shapes.get(key)
-    except (TypeError, ValueError):  # an option that cannot be hashed or compared
-        return _traced_shapes(model, names)
-    if known is None:
-        if len(_shapes) >= _MAX_SHAPES_KEPT:
-            _shapes.clear()
-        known = _shapes[key] = _traced_shapes(model, names)
-    return dict(known)
-
-
-def _traced_shapes(model: Model, names: tuple[str, ...] | None) -> dict[str, tuple[int, ...]]:
-    shapes: dict[str, tuple[int, ...]] = {}
-
-    def record() -> None:
-        ready = as_arrays(model)
-        values = observe(ready, start(ready), names)
-        # JAX sorts a dict's keys, so the model's own order shows only on a state it made itself.
-        order = [*(names or ready.observe(ready.initial_state())), *values]
-        shapes.update({name: values[name].shape for name in order})
-
-    jax.eval_shape(record)
-    return shapes
 
 
 def run_status(model: Model, state: State, *results: Any) -> Array:

@@ -18,7 +18,7 @@ from popjax.core.labels import Labels
 from popjax.core.model import Model
 from popjax.core.paths import parameter_info
 from popjax.core.precision import precision
-from popjax.core.stepping import observable_shapes
+from popjax.core.shapes import observable_shapes
 from popjax.engine.devices import device_name, local_devices
 from popjax.engine.grid import Grid
 

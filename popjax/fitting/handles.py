@@ -14,8 +14,9 @@ from popjax.core.fields import as_arrays
 from popjax.core.loop import scan
 from popjax.core.model import Model, State
 from popjax.core.precision import precision
+from popjax.core.shapes import observable_shapes
 from popjax.core.status import is_float
-from popjax.core.stepping import observable_shapes, observe, start, step
+from popjax.core.stepping import observe, start, step
 from popjax.engine.tiles import map_cells
 
 _HARMLESS_BELOW = 0.01

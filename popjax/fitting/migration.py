@@ -15,16 +15,10 @@ from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays
 from popjax.core.model import Model, State
 from popjax.core.precision import precision, resolve_dtype
+from popjax.core.shapes import observable_shapes
 from popjax.core.status import with_status
 from popjax.core.steady import depends_on
-from popjax.core.stepping import (
-    has_rates,
-    observable_shapes,
-    observe,
-    run_status,
-    start,
-    vector_field,
-)
+from popjax.core.stepping import has_rates, observe, run_status, start, vector_field
 from popjax.engine.dataset import provenance
 from popjax.engine.tiles import map_cells
 from popjax.fitting.handles import is_stochastic

@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError
+from popjax.core.explaining import explaining
 from popjax.core.loop import scan
 from popjax.core.model import Model, State
 from popjax.core.paths import set_parameters
 from popjax.core.status import first_failure
-from popjax.core.stepping import advance, explaining, observe, run_status, start, step
+from popjax.core.stepping import advance, observe, run_status, start, step
 from popjax.families.flow.flow import Flow
 from popjax.families.flow.forward import flow_forwards
 from popjax.fitting.handles import set_handles

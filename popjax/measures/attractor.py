@@ -9,8 +9,9 @@ from popjax.core.labels import Labels, flag_attrs
 from popjax.core.measure import Results, Settled, TrajectoryMeasure
 from popjax.core.model import Model, State, is_random
 from popjax.core.precision import float_dtype
+from popjax.core.shapes import observable_shapes
 from popjax.core.status import Status, first_failure, status_if, with_status
-from popjax.core.stepping import as_duration, count_steps, observable_shapes, run_status, start
+from popjax.core.stepping import as_duration, count_steps, run_status, start
 from popjax.measures.recurrence import Recurrence, map_recurrence
 from popjax.measures.regime import Regime
 from popjax.measures.section import section_recurrence

@@ -12,16 +12,9 @@ from popjax.core.labels import Labels
 from popjax.core.loop import scan
 from popjax.core.measure import Results, Settled, TrajectoryMeasure
 from popjax.core.model import Model, State
+from popjax.core.shapes import observable_shapes
 from popjax.core.status import with_status
-from popjax.core.stepping import (
-    advance,
-    as_duration,
-    count_steps,
-    observable_shapes,
-    observe,
-    run_status,
-    step,
-)
+from popjax.core.stepping import advance, as_duration, count_steps, observe, run_status, step
 
 
 def as_names(names: Any) -> tuple[str, ...] | None:

@@ -10,17 +10,9 @@ from popjax.core.labels import Labels
 from popjax.core.loop import scan
 from popjax.core.measure import Measure, Results
 from popjax.core.model import Model, State
+from popjax.core.shapes import observable_shapes
 from popjax.core.status import Status, first_failure, status_if, with_status
-from popjax.core.stepping import (
-    advance,
-    as_duration,
-    count_steps,
-    observable_shapes,
-    observe,
-    run_status,
-    start,
-    step,
-)
+from popjax.core.stepping import advance, as_duration, count_steps, observe, run_status, start, step
 
 # A front accelerates if each third of the window is faster than the last by this factor.
 _FASTER = 1.1

@@ -21,8 +21,8 @@ from popjax.core.measure import Measure, Results
 from popjax.core.model import Model
 from popjax.core.paths import parameter_info, parameters, set_parameters
 from popjax.core.precision import float_dtype, precision
+from popjax.core.shapes import observable_shapes
 from popjax.core.status import Status, first_failure, status_if
-from popjax.core.stepping import observable_shapes
 from popjax.measures.equilibrium import reported
 from popjax.numerics.implicit import implicit_root, stop_gradient
 from popjax.numerics.linear import solve

@@ -10,8 +10,8 @@ from popjax.analysis.bifurcations.equations import FLOAT64, Equations, Inspectio
 from popjax.core.errors import PopjaxError
 from popjax.core.labels import flag_attrs
 from popjax.core.paths import parameter_info
+from popjax.core.shapes import observable_shapes
 from popjax.core.status import Status
-from popjax.core.stepping import observable_shapes
 from popjax.engine.dataset import provenance
 
 

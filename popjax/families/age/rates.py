@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError, check_choice
-from popjax.core.stepping import explaining
+from popjax.core.explaining import explaining
 
 if TYPE_CHECKING:
     from popjax.families.age.family import AgeStructured

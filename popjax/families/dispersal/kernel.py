@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from popjax.core.errors import PopjaxError
+from popjax.core.explaining import explaining
 from popjax.core.fields import Component, as_arrays
 from popjax.core.precision import float_dtype
-from popjax.core.stepping import explaining
 
 #: A thin kernel is cut where this share of it is left.
 NEGLECTED = 1e-20

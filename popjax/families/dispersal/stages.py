@@ -15,6 +15,7 @@ from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays
 from popjax.core.model import Model, State
 from popjax.core.precision import float_dtype
+from popjax.core.shapes import observable_shapes
 from popjax.core.status import is_float
 
 _TRIAL_DENSITIES = np.geomspace(1e-4, 1e4, 49)
@@ -126,7 +127,7 @@ def find_stages(local: Model) -> Stages:
         # An element of an array goes by the name of the observable that reports it.
         reported = {float(x): name for name, x in observed.items() if x.ndim == 0}
         names = [reported.get(m, n) if "[" in n else n for m, n in zip(marks, names, strict=True)]
-    observables = tuple(stepping.observable_shapes(local).items())
+    observables = tuple(observable_shapes(local).items())
     return Stages(tuple(names), tuple(population.tolist()), observables)
 
 

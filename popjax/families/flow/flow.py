@@ -13,12 +13,13 @@ from jaxtyping import Array, ArrayLike
 
 from popjax.core.capabilities import Capabilities, Discretisation, StateSpace, TimeAxis, VectorField
 from popjax.core.errors import PopjaxError, check_choice, whole_number
+from popjax.core.explaining import explaining
 from popjax.core.fields import ParamInfo, as_arrays, option
 from popjax.core.model import Model, State
 from popjax.core.paths import with_fields
 from popjax.core.precision import float_dtype
 from popjax.core.status import Status, status_if
-from popjax.core.stepping import as_duration, check_same_shapes, explaining
+from popjax.core.stepping import as_duration, check_same_shapes
 from popjax.families.flow.adaptive import largest
 from popjax.families.flow.rest import rest_problem
 from popjax.families.flow.solvers import SOLVERS, Leaves, Method

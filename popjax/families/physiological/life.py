@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError, unknown_name
+from popjax.core.explaining import explaining
 from popjax.core.fields import as_arrays
 from popjax.core.precision import float_dtype
-from popjax.core.stepping import explaining
 
 Named = dict[str, Array]
 

@@ -13,10 +13,11 @@ from jaxtyping import Array
 from popjax.core.capabilities import Capabilities
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.explaining import explaining
 from popjax.core.fields import ParamInfo, as_parameter, option
 from popjax.core.model import Model, State, is_random
 from popjax.core.precision import float_dtype
-from popjax.core.stepping import check_same_shapes, explaining
+from popjax.core.stepping import check_same_shapes
 from popjax.families.stochastic.base import Stochastic, level, without_tangent_if
 from popjax.families.stochastic.draws import normals, poisson, with_slope_of
 

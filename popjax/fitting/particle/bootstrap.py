@@ -13,10 +13,12 @@ from jaxtyping import Array
 from popjax.census import Observations
 from popjax.core.checks import check_settable
 from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.explaining import explaining
 from popjax.core.model import Model, State
 from popjax.core.precision import float_dtype
+from popjax.core.shapes import observable_shapes
 from popjax.core.status import Status, first_failure, status_if
-from popjax.core.stepping import explaining, observable_shapes, observe, start
+from popjax.core.stepping import observe, start
 from popjax.families.stochastic.base import Stochastic, as_key
 from popjax.families.stochastic.draws import normals
 from popjax.fitting.particle.counting import check_counts, log_density, truth_behind

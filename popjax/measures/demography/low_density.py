@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError, check_choice
+from popjax.core.explaining import explaining
 from popjax.core.loop import loop
 from popjax.core.model import Model, State
 from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.steady import depends_on
-from popjax.core.stepping import explaining, has_rates, observe, start, vector_field
+from popjax.core.stepping import has_rates, observe, start, vector_field
 from popjax.measures.demography.perron import Square, without_rounding
 from popjax.numerics.lapack import determinant_by_lu, one_at_a_time
 from popjax.numerics.linear import eigenvalues
