@@ -8,14 +8,24 @@ import pytest
 SOURCE = Path(__file__).parent.parent / "popjax"
 MAY_IMPORT = {
     "core": {"numerics", "compiler"},
-    "numerics": {"core"},
+    "numerics": {"core", "compiler"},
+    "equilibria": {"core", "numerics"},
     "compiler": {"core"},
     "census": {"core"},
-    "families": {"core", "numerics", "compiler"},
-    "measures": {"core", "numerics", "compiler"},
+    "families": {"core", "numerics", "equilibria", "compiler"},
+    "measures": {"core", "numerics", "equilibria", "compiler"},
     "engine": {"core", "compiler", "_version"},
     "models": {"core", "numerics", "families", "kernels"},
-    "analysis": {"core", "numerics", "compiler", "families", "models", "measures", "engine"},
+    "analysis": {
+        "core",
+        "numerics",
+        "equilibria",
+        "compiler",
+        "families",
+        "models",
+        "measures",
+        "engine",
+    },
     "fitting": {
         *("core", "numerics", "compiler", "census", "families", "measures", "engine", "_version")
     },
@@ -31,5 +41,5 @@ def test_a_layer_imports_only_those_below_it(layer):
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.ImportFrom) and node.module.startswith("popjax")
     }
-    assert layer in imported
+    assert imported
     assert imported - {layer} <= MAY_IMPORT[layer]

@@ -7,14 +7,14 @@ from jaxtyping import Array, Bool, Float
 
 from popjax.core.errors import PopjaxError, whole_number
 from popjax.core.fields import option
-from popjax.core.fixed_point import FixedPoint, steady_problem
 from popjax.core.labels import Labels
 from popjax.core.measure import Measure, Results
 from popjax.core.model import Model
 from popjax.core.precision import float_dtype
-from popjax.core.search import find_positive
 from popjax.core.status import first_failure, overflow_status
 from popjax.core.steady import Unknowns, depends_on
+from popjax.equilibria.fixed_point import FixedPoint, steady_problem
+from popjax.equilibria.search import find_positive
 from popjax.measures.equilibrium import equilibrium_labels, reported, settled_root, stability
 
 _PERIODS_WATCHED = 256

@@ -8,15 +8,15 @@ from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import option
-from popjax.core.fixed_point import steady_problem
 from popjax.core.labels import Labels
 from popjax.core.measure import Measure, Results
 from popjax.core.model import Model
 from popjax.core.precision import float_dtype
-from popjax.core.search import Found, find_nearest, find_positive
 from popjax.core.shapes import observable_shapes
 from popjax.core.status import Status, first_failure, is_float, overflow_status, status_if
 from popjax.core.steady import Steady, Unknowns, is_bound
+from popjax.equilibria.fixed_point import steady_problem
+from popjax.equilibria.search import Found, find_nearest, find_positive
 from popjax.numerics.implicit import implicit_complex_root, implicit_root, stop_gradient
 
 STABILITY_ATTRS = {

@@ -13,13 +13,13 @@ from popjax.compiler.kernel import kernel_for, shared_arguments
 from popjax.compiler.xla import backend as xla
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays
-from popjax.core.fixed_point import FixedPoint, steady_problem
 from popjax.core.model import Model
 from popjax.core.paths import set_parameters
 from popjax.core.precision import precision
-from popjax.core.search import find_nearest, find_positive, search
 from popjax.core.status import Status
 from popjax.core.steady import Steady, is_bound
+from popjax.equilibria.fixed_point import FixedPoint, steady_problem
+from popjax.equilibria.search import find_nearest, find_positive, search
 
 FLOAT64 = np.dtype(np.float64)
 Shared = tuple[Model, tuple[str, ...]]

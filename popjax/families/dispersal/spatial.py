@@ -21,13 +21,13 @@ from popjax.core.capabilities import (
 )
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.fields import ParamInfo, option
-from popjax.core.fixed_point import FixedPoint
 from popjax.core.labels import Labels
 from popjax.core.model import State
 from popjax.core.paths import with_fields
 from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.steady import Steady
+from popjax.equilibria.fixed_point import FixedPoint
 from popjax.families.dispersal.front import last_crossing, value_at
 from popjax.families.dispersal.gridded import Gridded
 

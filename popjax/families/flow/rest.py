@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from popjax.core.fixed_point import StateSteady
 from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.steady import Unknowns, varies_in_time
+from popjax.equilibria.fixed_point import StateSteady
 from popjax.numerics.lapack import qr
 from popjax.numerics.linear import solve
 

@@ -12,19 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from popjax.compiler.scalars import while_in_scalars
 from popjax.core.precision import float_dtype
 from popjax.core.status import Status
 from popjax.core.steady import Steady, Unknowns
 from popjax.numerics.implicit import stop_gradient
-from popjax.numerics.linear import LARGEST_WRITTEN_OUT, solve
+from popjax.numerics.newton import relative_size, trust_region_newton
 
-_MAX_STEPS = 40
-_LONGEST_STEP = 4.0
-_SHORTEST_STEP = 1e-3
-# A Newton step this long, several times over, points to a root at zero or infinity.
-_ENDLESS_STEP = 1e4
-_MAX_ENDLESS_STEPS = 3
 # Multiples of a threshold from which to look for the equilibrium that lies beyond it.
 _BEYOND_THRESHOLD = (3.0, 1e2, 1e4)
 
@@ -45,16 +38,6 @@ class _Progress(NamedTuple):
     rank: Array
     candidate: Unknowns
     probing: Array  # whether `candidate` is a root that has yet to prove isolated
-
-
-class _Iterate(NamedTuple):
-    x: Unknowns
-    step: Unknowns  # the one that led here
-    radius: Array
-    length: Array  # of the full Newton step: NaN if the model gave none, inf if it was singular
-    sign: Array
-    taken: Array
-    endless: Array
 
 
 def find_positive(problem: Steady) -> Found:
@@ -105,11 +88,19 @@ def search(
         )
         # A root counts only if Newton's method returns to it from beside it. That rules out a
         # line of roots, and a residual that is zero only by rounding.
-        size = _size(at.candidate, logs, scales)
+        size = relative_size(at.candidate, logs, scales)
         beside = at.candidate + probe * size * np.linspace(1, 0.5, n, dtype=float_dtype())
         guess = jnp.where(at.probing, beside, guess)
         held = None if choosy else logs & (guess == 0)
-        end = _newton(problem, guess, logs, held, scales, unfinished(at))
+        end = trust_region_newton(
+            lambda x: problem.search_residual(x, logs if held is None else logs & ~held),
+            guess,
+            logged=logs,
+            scales=scales,
+            tolerance=probe / 4,
+            held=held,
+            wanted=unfinished(at),
+        )
 
         converged = end.length < probe / 4
         # Outside logarithms zero can be a double root, to which the return is slow.
@@ -139,64 +130,3 @@ def search(
 
 def _probe_length() -> float:
     return float(jnp.finfo(float_dtype()).eps) ** 0.4
-
-
-def _size(x: Unknowns, logged: Array, scales: Unknowns) -> Unknowns:
-    return jnp.where(logged, x, jnp.maximum(jnp.abs(x), scales))
-
-
-def _newton(
-    problem: Steady,
-    guess: Unknowns,
-    logged: Array,
-    held: Array | None,
-    scales: Unknowns,
-    wanted: Array,
-) -> _Iterate:
-    """Newton's method within a radius that shrinks when a step is undone or leaves the model.
-
-    `wanted` is false in the finished cells of a batch, which must not keep the others waiting.
-    """
-    n = guess.size
-
-    def twice(x: Unknowns) -> tuple[Unknowns, Unknowns]:
-        return (problem.search_residual(x, logged if held is None else logged & ~held),) * 2
-
-    def unfinished(at: _Iterate) -> Array:
-        stalled = (at.radius < _SHORTEST_STEP) & ~(at.length < _SHORTEST_STEP)
-        hopeless = stalled | (at.endless > _MAX_ENDLESS_STEPS) | (at.taken >= _MAX_STEPS)
-        return wanted & ~hopeless & ~(at.length < _probe_length() / 4)
-
-    def advance(at: _Iterate) -> _Iterate:
-        size = _size(at.x, logged, scales)
-        jacobian, residual = jax.jacfwd(twice, has_aux=True)(at.x)
-        jacobian *= size
-        if held is not None:
-            jacobian = jnp.where(held[:, None], -np.eye(n, dtype=float_dtype()), jacobian)
-        solution, sign = solve(jacobian, -residual[:, None])
-        newton = solution[:, 0]
-        length = jnp.abs(newton).max()
-        usable = jnp.isfinite(length)
-
-        # Density dependence is nearer linear in x than in log x, so a rise is taken linearly.
-        step = jnp.where(logged & (newton > 0), jnp.log1p(jnp.abs(newton)), newton)
-        reach, last = jnp.abs(step).max(), jnp.abs(at.step).max()
-        undone = ((step * at.step).sum() < 0) & (reach > last / 2)
-        radius = jnp.where(undone, last / 2, jnp.minimum(1.3 * at.radius, _LONGEST_STEP))
-        radius = jnp.where(usable, radius, last / 4)
-        step *= radius / jnp.maximum(reach, radius)
-        move = jnp.where(usable, step, -0.75 * at.step)
-        return _Iterate(
-            jnp.where(logged, at.x * jnp.exp(move), at.x + size * move),
-            jnp.where(usable, step, 0.25 * at.step),
-            radius,
-            jnp.where(usable, length, jnp.inf + 0 * residual.sum()),
-            sign,
-            at.taken + 1,
-            at.endless + (length > _ENDLESS_STEP),
-        )
-
-    zero, longest = jnp.int32(0), jnp.asarray(_LONGEST_STEP, float_dtype())
-    first = _Iterate(guess, jnp.zeros_like(guess), longest, longest, longest, zero, zero)
-    loop = while_in_scalars if n <= LARGEST_WRITTEN_OUT else jax.lax.while_loop
-    return loop(unfinished, advance, first)

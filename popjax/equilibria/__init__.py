@@ -1,0 +1,1 @@
+"""Equilibrium problems that serve every family, and the search for their roots."""
