@@ -84,11 +84,15 @@ def _class_of(node: Mapping[str, Any], like: Any, given: type | None) -> type:
         if cls is not None and cls.__name__ == name:
             return cls
     if not node["own"]:
-        import_module("popjax.models")
-        import_module("popjax").__all__  # noqa: B018
+        spaces = "popjax", "popjax.models", "popjax.kernels"
+        public = {each for space in spaces for each in import_module(space).__all__}
         for cls in _subclasses(eqx.Module):
             if cls.__name__ == name and cls.__module__.startswith("popjax."):
                 return cls
+        # A private class, such as one that wraps a user's function, may have been renamed since.
+        alike = isinstance(like, eqx.Module) and _record_fields(type(like)) == list(node["fields"])
+        if alike and type(like).__name__ not in public:
+            return type(like)
         raise PopjaxError(f"The fit is of {name!r}, which this popjax lacks. Upgrade popjax.")
     raise PopjaxError(
         f"The fit is of your own class {name!r}, and loading a fit never runs code. Pass it, "
@@ -111,25 +115,45 @@ def _record(node: Mapping[str, Any]) -> Any:
     return record
 
 
+def _derived_fields(cls: type) -> list[str]:
+    """The private fields in which a family keeps its discretisation."""
+    families = [base for base in cls.__mro__ if base.__module__.startswith("popjax.")]
+    fields = [f for base in families for f in getattr(base, "__dataclass_fields__", {}).values()]
+    return list(dict.fromkeys(field.name for field in fields if not field.init))
+
+
+def _derived(cls: type, saved: Mapping[str, Any], fields: Mapping[str, Any]) -> dict[str, Any]:
+    """The saved discretisation if all of it can be read, and otherwise a blank one.
+
+    Its records are private, and change between versions. A family makes a blank one anew.
+    """
+    names = _derived_fields(cls)
+    with contextlib.suppress(PopjaxError, KeyError):
+        return {name: _decode(saved[name]) for name in names}
+    blank = {name: _default(fields[name]) for name in names}
+    # An age-structured model's `dt` holds the step that it chose, which it must be free to refine.
+    if (saved.get("_grid") or {}).get("fields", {}).get("own_step"):
+        blank["dt"] = None
+    return blank
+
+
+def _default(field: dataclasses.Field) -> Any:
+    factory = field.default_factory
+    return field.default if factory is dataclasses.MISSING else factory()
+
+
 def _module(node: Mapping[str, Any], like: Any, given: type | None) -> Any:
-    cls = _class_of(node, like, given)
+    cls, saved = _class_of(node, like, given), node["fields"]
     fields = {field.name: field for field in dataclasses.fields(cls)}
-    if gone := [name for name in node["fields"] if name not in fields and name[:1] != "_"]:
+    if gone := [name for name in saved if name not in fields and name[:1] != "_"]:
         raise PopjaxError(f"{cls.__name__} no longer has {', '.join(sorted(gone))}. Fit it again.")
     module: Any = object.__new__(cls)
-    for name, field in fields.items():
-        default = field.default
-        if field.default_factory is not dataclasses.MISSING:
-            default = field.default_factory()
-        value = getattr(like, name, default) if isinstance(like, cls) else default
-        if name in node["fields"]:
-            try:
-                value = _decode(node["fields"][name], value, given)
-            except PopjaxError:
-                # A family's private discretisation may change between versions. It is made anew.
-                if field.init:
-                    raise
-                value = default
+    vars(module).update(_derived(cls, saved, fields))
+    for name in [name for name in fields if name not in vars(module)]:
+        field = fields[name]
+        value = getattr(like, name, _default(field)) if isinstance(like, cls) else _default(field)
+        if name in saved:
+            value = _decode(saved[name], value, given)
         if value is dataclasses.MISSING:
             raise PopjaxError(f"The fit has no value for {cls.__name__}.{name}. Fit it again.")
         vars(module)[name] = value
