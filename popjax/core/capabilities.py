@@ -81,11 +81,15 @@ class VectorField:
         rates: The rates of change of a state at a time, as real arrays.
         solve: `solve(state, t, span)` is the state at time `t + span`. Both may be traced.
         is_whole_step: Whether `step` only solves these equations, with no event of its own.
+        solve_forward: `solve` for forward-mode derivatives alone, if that compiles faster.
+        with_max_steps: The model with a solver that gives up after so many steps in one `solve`.
     """
 
     rates: Callable[[State, ArrayLike], State]
     solve: Callable[[State, ArrayLike, ArrayLike], State]
     is_whole_step: bool = True
+    solve_forward: Callable[[State, Array, Array], State] | None = None
+    with_max_steps: Callable[[int], "Model"] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,13 +113,19 @@ class Noise:
         step: `step(state, t, key)` is the next state, with all its randomness drawn from `key`.
         active: Whether anything is drawn. It may be traced, since noise of size zero draws nothing.
         in_cell: The model with the stream of one cell, whose flat index is two uint32, high first.
+        stream: The key from which the model's own draws follow.
         skeleton: The model without its noise, if there is one.
+        counting_error: The parameter `observation`: one size, one for each observable, or None.
+        scale: Where the parameter `environmental` adds normal noise, if the model has it.
     """
 
     step: Callable[[State, Array, Array], State]
     active: Callable[[], Array | bool]
     in_cell: Callable[[Array], "Model"]
+    stream: Callable[[], Array]
     skeleton: Callable[[], "Model"] | None = None
+    counting_error: ArrayLike | Mapping[str, ArrayLike] | None = None
+    scale: str | None = None
 
 
 class LinearTheory(NamedTuple):
@@ -183,7 +193,7 @@ class Capabilities:
 
         Every capability is kept. One that gives a changed model gives it inside the wrapper.
         """
-        grid, space, noise = self.discretisation, self.space, self.noise
+        grid, space, noise, ode = self.discretisation, self.space, self.noise, self.vector_field
         own = {each.name for each in dataclasses.fields(wrapper)} - {field, "initial"}
 
         def rewrapped(change: Callable[..., "Model"]) -> Callable[..., "Model"]:
@@ -205,6 +215,8 @@ class Capabilities:
                 grid.for_duration and rewrapped(grid.for_duration),
                 grid.limit and rewrapped(grid.limit),
             ),
+            vector_field=ode
+            and replace(ode, with_max_steps=ode.with_max_steps and rewrapped(ode.with_max_steps)),
             space=space and replace(space, for_spreading=rewrapped(space.for_spreading)),
             noise=noise and replace(noise, in_cell=rewrapped(noise.in_cell)),
         )

@@ -162,6 +162,11 @@ def is_random(model: Model) -> Array | bool:
     return noise.active() if noise else False
 
 
+def sets_entries(model: Model, state: State) -> bool:
+    """Whether `set_observables` writes the state's own entries, as it does by default."""
+    return type(model).set_observables is Model.set_observables and isinstance(state, Mapping)
+
+
 def revalidate(node: Any) -> None:
     """Repeat the checks made at construction on `node` and every module inside it."""
     if isinstance(node, eqx.Module):

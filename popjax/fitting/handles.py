@@ -12,7 +12,7 @@ from jaxtyping import Array
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays
 from popjax.core.loop import scan
-from popjax.core.model import Model, State
+from popjax.core.model import Model, State, sets_entries
 from popjax.core.precision import precision
 from popjax.core.shapes import observable_shapes
 from popjax.core.status import is_float
@@ -62,7 +62,7 @@ def scalar_observables(model: Model) -> list[str]:
 
 def _read(model: Model, state: State, names: Sequence[str]) -> list[Array]:
     values = observe(model, state)
-    if type(model).set_observables is Model.set_observables and isinstance(state, Mapping):
+    if sets_entries(model, state):
         values = dict(state)
     return [values[name] for name in names]
 
@@ -110,7 +110,7 @@ def _candidates(model: Model) -> tuple[str, ...]:
                 "Use method='particle', or fit the model without its noise."
             )
         trials = observables
-        if type(model).set_observables is Model.set_observables and isinstance(state, Mapping):
+        if sets_entries(model, state):
             dynamic = ready.capabilities().state.dynamic(state)
             entries = [k for k, v in state.items() if getattr(v, "shape", 0) == () and dynamic[k]]
             trials = [name for name in dict.fromkeys([*observables, *entries]) if name in entries]

@@ -14,9 +14,7 @@ from popjax.core.loop import scan
 from popjax.core.model import Model, State
 from popjax.core.paths import set_parameters
 from popjax.core.status import first_failure
-from popjax.core.stepping import advance, observe, run_status, start, step
-from popjax.families.flow.flow import Flow
-from popjax.families.flow.forward import flow_forwards
+from popjax.core.stepping import advance, observe, run_status, start, step, vector_field
 from popjax.fitting.handles import set_handles
 from popjax.fitting.runs import Runs
 
@@ -168,8 +166,9 @@ def _segment(
             after = _advance(model, state, timing.begin + n * plan.stride, plan.stride)
         else:
             now, later = timing.marks[n], timing.marks[n + 1]
-            flow: Any = Flow._flow if plan.reversible else flow_forwards
-            after = flow(model, state, now, later - now)
+            field = vector_field(model)
+            solve = field.solve if plan.reversible else field.solve_forward or field.solve
+            after = solve(state, now, later - now)
         if plan.ragged:
             after = jax.tree.map(lambda a, b: jnp.where(n < timing.records, a, b), after, state)
         return after, seen(after)

@@ -156,10 +156,11 @@ class Problem:
         A wild starting point can otherwise cost a thousand times the work of a sound one.
         """
         plan = self.likelihood.plan
-        if plan.timing.marks is None:
+        field = plan.model.capabilities().vector_field
+        if plan.timing.marks is None or not (field and field.with_max_steps):
             return [self.likelihood]
         budget = 30 + math.ceil(2 * np.diff(plan.timing.marks).max() / plan.model.dt)
-        model = with_fields(plan.model, max_steps=min(budget, 1000))
+        model = field.with_max_steps(min(budget, 1000))
         brief = with_fields(self.likelihood, plan=with_fields(plan, model=model))
         return [brief] if self.hurried else [brief, self.likelihood]
 

@@ -100,3 +100,10 @@ def _error(system: System, y: Leaves, h: Array, noise: Leaves, trial: Trial) -> 
         allowed += [size + floor for floor in noise[first : first + width]]
     ratios = [e / limit for e, limit in zip(trial.error, allowed, strict=True)]
     return jnp.where(largest(sizes) < jnp.inf, largest(ratios), jnp.inf)
+
+
+def units_of(first: list[Array]) -> Leaves:
+    """The size at which each variable starts, or else the largest of the others; at most 1."""
+    sizes = [jnp.minimum(jnp.abs(jnp.asarray(x, float_dtype())), 1) for x in first]
+    most = largest(sizes)
+    return [jnp.where(size > 0, size, jnp.where(most > 0, most, 1)) for size in sizes]

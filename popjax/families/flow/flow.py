@@ -20,7 +20,8 @@ from popjax.core.paths import with_fields
 from popjax.core.precision import float_dtype
 from popjax.core.status import Status, status_if
 from popjax.core.stepping import as_duration, check_same_shapes
-from popjax.families.flow.adaptive import largest
+from popjax.families.flow.adaptive import units_of
+from popjax.families.flow.forward import flow_forwards
 from popjax.families.flow.rest import rest_problem
 from popjax.families.flow.solvers import SOLVERS, Leaves, Method
 from popjax.families.flow.variational import solution
@@ -76,7 +77,13 @@ class Flow(Model):
             state=StateSpace(status=self._status),
             discretisation=Discretisation(for_duration=self._with_step_dividing),
             equilibrium=lambda: rest_problem(self),
-            vector_field=VectorField(self._vector_field, self._flow, type(self).step is Flow.step),
+            vector_field=VectorField(
+                self._vector_field,
+                self._flow,
+                type(self).step is Flow.step,
+                solve_forward=lambda state, t, span: flow_forwards(self, state, t, span),
+                with_max_steps=lambda steps: with_fields(self, max_steps=steps),
+            ),
         )
 
     def _vector_field(self, state: State, t: ArrayLike) -> State:
@@ -123,13 +130,6 @@ class PopulationFlow(Flow):
     def capabilities(self) -> Capabilities:
         own = super().capabilities()
         return replace(own, state=replace(own.state, initial_bounds=ParamInfo(low=0)))
-
-
-def units_of(first: list[Any]) -> Leaves:
-    """The size at which each variable starts, or else the largest of the others; at most 1."""
-    sizes = [jnp.minimum(jnp.abs(jnp.asarray(x, float_dtype())), 1) for x in first]
-    most = largest(sizes)
-    return [jnp.where(size > 0, size, jnp.where(most > 0, most, 1)) for size in sizes]
 
 
 def _as_real(tree: Any) -> Any:

@@ -15,8 +15,7 @@ from jaxtyping import Array
 from popjax.core.fields import as_arrays
 from popjax.core.model import State
 from popjax.core.precision import float_dtype
-from popjax.families.flow.adaptive import System, integrate, largest
-from popjax.families.flow.flow import units_of
+from popjax.families.flow.adaptive import System, integrate, largest, units_of
 from popjax.families.flow.solvers import Leaves, Method
 
 

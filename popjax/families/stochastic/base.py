@@ -100,10 +100,18 @@ class Stochastic(Map):
     def capabilities(self) -> Capabilities:
         return self._with_noise(super().capabilities())
 
-    def _with_noise(self, own: Capabilities) -> Capabilities:
+    def _with_noise(self, own: Capabilities, scale: str | None = None) -> Capabilities:
         return replace(
             own,
-            noise=Noise(self._driven, self._draws, self._in_cell, self._without_noise),
+            noise=Noise(
+                self._driven,
+                self._draws,
+                self._in_cell,
+                self._stream,
+                self._without_noise,
+                self.observation,
+                scale,
+            ),
             equilibrium=lambda: self._refuse("equilibrium or cycle"),
             low_density=LowDensity(
                 demography=lambda: self._refuse("fixed growth rate or stable structure")

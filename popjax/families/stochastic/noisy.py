@@ -146,7 +146,9 @@ class Noisy(Stochastic):
         return self.skeleton.abundance(state)
 
     def capabilities(self) -> Capabilities:
-        return self._with_noise(self.skeleton.capabilities().forwarded(self, "skeleton"))
+        return self._with_noise(
+            self.skeleton.capabilities().forwarded(self, "skeleton"), self.scale
+        )
 
     def _without_noise(self) -> Model:
         return self.skeleton
