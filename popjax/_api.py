@@ -32,8 +32,7 @@ from popjax.fitting.compare import compare_fits
 from popjax.fitting.driver import fit
 from popjax.fitting.migration import migration_balance
 from popjax.fitting.particle import ParticleFilter
-from popjax.fitting.result import Fit
-from popjax.fitting.saved import load_fit
+from popjax.fitting.result import Fit, load_fit
 from popjax.measures.attractor import Attractor
 from popjax.measures.cycle import Cycle
 from popjax.measures.demography import Demography

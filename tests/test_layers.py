@@ -29,7 +29,7 @@ MAY_IMPORT = {
     "fitting": {
         *("core", "numerics", "compiler", "census", "families", "measures", "engine", "_version")
     },
-    "plotting": {"core", "fitting"},
+    "plotting": {"core", "census"},
 }
 
 

@@ -2,6 +2,14 @@
 
 from popjax.census.census import Census
 from popjax.census.observations import Observations, Replicate
-from popjax.census.read import example_census, read_census
+from popjax.census.read import CensusLike, as_census, example_census, read_census
 
-__all__ = ["Census", "Observations", "Replicate", "example_census", "read_census"]
+__all__ = [
+    "Census",
+    "CensusLike",
+    "Observations",
+    "Replicate",
+    "as_census",
+    "example_census",
+    "read_census",
+]

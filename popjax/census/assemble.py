@@ -19,8 +19,8 @@ from popjax.census.cells import (
 )
 from popjax.census.census import Census, amount
 from popjax.census.counts import Numbers
-from popjax.census.labels import Labels
-from popjax.census.layout import Table
+from popjax.census.labels import SeriesLabels
+from popjax.census.layout import DataTable
 from popjax.census.matching import Variable
 from popjax.census.observations import Replicate
 from popjax.core.errors import PopjaxError
@@ -36,8 +36,8 @@ class Reading:
         wanted: The user's `columns`.
     """
 
-    table: Table
-    labels: Labels
+    table: DataTable
+    labels: SeriesLabels
     numbers: Numbers
     rest: list[Column]
     count: Column | None
@@ -106,7 +106,7 @@ def _count_column(reading: Reading) -> Column:
     )
 
 
-def _by_stage(count: Column, labels: Labels) -> dict[Column, np.ndarray]:
+def _by_stage(count: Column, labels: SeriesLabels) -> dict[Column, np.ndarray]:
     """A column for each stage of a long table, and the rows that it was taken from."""
     rows = defaultdict(list)
     for index, stage in enumerate(labels.of("stage")):
@@ -178,7 +178,7 @@ def _variables(
 
 
 def _replicates(
-    labels: Labels,
+    labels: SeriesLabels,
     times: np.ndarray,
     counts: np.ndarray,
     interval: float,

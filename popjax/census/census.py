@@ -1,8 +1,8 @@
 """A census: counts over time, in replicates, before any model is named."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Collection, Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from popjax.census.cells import listed
 from popjax.census.matching import Match, Variable, match_columns
 from popjax.census.observations import Observations, Replicate
 from popjax.core.errors import PopjaxError, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def amount(value: float, unit: str | None) -> str:
@@ -44,26 +47,20 @@ class Census:
         return tuple(variable.name for variable in self._variables)
 
     @property
-    def _counted(self) -> list[str]:
-        """The names that look like counts, as against covariates."""
-        readable = [variable for variable in self._variables if not variable.fault]
-        return [v.name for v in readable if not v.extra] or [v.name for v in readable]
-
-    @property
     def report(self) -> str:
         """Which column was taken for what, the census interval, and every guess that was made."""
-        unused = [name for name in self.names if name not in self._counted]
-        taken = [f"counts: {listed(self._counted, 20)}"]
+        unused = [name for name in self.names if name not in counted_names(self)]
+        taken = [f"counts: {listed(counted_names(self), 20)}"]
         return self._report(self.replicates, taken, unused, [])
 
     def __repr__(self) -> str:
         return self.report
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> "pd.DataFrame":
         """The counts as a pandas DataFrame, with a row for each replicate and time."""
         import pandas as pd
 
-        at = [self.names.index(name) for name in self._counted]
+        at = [self.names.index(name) for name in counted_names(self)]
         lengths = [len(replicate.times) for replicate in self.replicates]
         keys = {
             "treatment": np.repeat([r.treatment or "" for r in self.replicates], lengths),
@@ -73,7 +70,9 @@ class Census:
         if "treatment" not in self._roles:
             del keys["treatment"]
         counts = np.concatenate([replicate.counts[:, at] for replicate in self.replicates])
-        return pd.concat([pd.DataFrame(keys), pd.DataFrame(counts, columns=self._counted)], axis=1)
+        return pd.concat(
+            [pd.DataFrame(keys), pd.DataFrame(counts, columns=counted_names(self))], axis=1
+        )
 
     def match(self, observables: Sequence[str]) -> Observations:
         """The counts of a model's observables, such as ["L", "P", "A"].
@@ -85,15 +84,13 @@ class Census:
         try:
             match = match_columns(observables, self._variables, self._given, self._same, notes)
             used = {column for columns in match.values() for column in columns.values()}
-            for variable in self._variables:
-                if variable.fault and variable.name in used:
-                    raise PopjaxError(variable.fault)
+            check_readable(self, used)
             if not (replicates := tuple(self._matched(match))):
                 raise PopjaxError(f"Every count in {listed(sorted(used))} is missing.")
         except PopjaxError as error:
             raise PopjaxError(f"{self.source}: {error}") from None
         absent = [name for name in observables if name not in match]
-        spare = [name for name in self._counted if name not in used]
+        spare = [name for name in counted_names(self) if name not in used]
         # A total has no column when its classes have, and that is no sign of a misspelling.
         if spare and set(absent) - {"N"} and not self._given:
             warn(
@@ -155,6 +152,19 @@ class Census:
         ]
         title = f"{self.source}: {len(times)} censuses of {len(replicates)} replicate{plural}"
         return "\n  ".join([title, *lines])
+
+
+def counted_names(census: Census) -> list[str]:
+    """The names that look like counts, as against covariates."""
+    readable = [variable for variable in census._variables if not variable.fault]
+    return [v.name for v in readable if not v.extra] or [v.name for v in readable]
+
+
+def check_readable(census: Census, names: Collection[str]) -> None:
+    """Refuse columns that cannot be read as counts."""
+    for variable in census._variables:
+        if variable.fault and variable.name in names:
+            raise PopjaxError(variable.fault)
 
 
 def _cited(columns: Sequence[str], kind: str) -> str:

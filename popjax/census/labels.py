@@ -35,7 +35,7 @@ def filled_down(column: Column, notes: list[str]) -> Column:
 
 
 @dataclasses.dataclass
-class Labels:
+class SeriesLabels:
     """The columns in each role, and the label that each gives each row."""
 
     times: Times
@@ -91,9 +91,9 @@ class Labels:
 
 def find_labels(
     columns: Sequence[Column], times: Times, given: dict[str, list[Column]], notes: list[str]
-) -> Labels:
+) -> SeriesLabels:
     """The label columns among `columns`, besides those that the user named in `given`."""
-    labels = Labels(times, notes)
+    labels = SeriesLabels(times, notes)
     for role, chosen in given.items():
         for column in chosen:
             labels.add(role, column)
@@ -120,7 +120,7 @@ def _are_stages(labels: set[str]) -> bool:
     return all(map(names.is_count, labels)) and any(map(names.is_stage, labels))
 
 
-def _is_label(labels: Labels, column: Column, role: str, counted: list[Column]) -> bool:
+def _is_label(labels: SeriesLabels, column: Column, role: str, counted: list[Column]) -> bool:
     """Whether a column such as "site" or "id" marks out series, rather than varying along them."""
     rows, distinct = len(column.cells), len(set(column.cells))
     if 2 * distinct > rows or counted == [column]:
@@ -140,14 +140,14 @@ def _is_label(labels: Labels, column: Column, role: str, counted: list[Column]) 
     return role == "replicate" and changes == pairs.max()
 
 
-def _separating(labels: Labels, columns: Sequence[Column]) -> list[Column]:
+def _separating(labels: SeriesLabels, columns: Sequence[Column]) -> list[Column]:
     """The columns of few distinct entries that would leave no time repeated."""
     few = [column for column in columns if 3 * len(set(column.cells)) <= len(column.cells)]
     return [column for column in few if labels.repeats(column) == 0]
 
 
 def _add_unnamed(
-    labels: Labels, columns: list[Column], given: dict[str, list[Column]], staged: bool
+    labels: SeriesLabels, columns: list[Column], given: dict[str, list[Column]], staged: bool
 ) -> None:
     """Recognise label columns by their entries, where their names say nothing."""
     texts = [c for c in columns if not c.is_numeric and not names.is_extra(c.heading)]
@@ -169,7 +169,7 @@ def _are_tags(column: Column) -> bool:
     return tags and entries != {"m", "f"}
 
 
-def check_no_repeats(labels: Labels, others: Sequence[Column]) -> None:
+def check_no_repeats(labels: SeriesLabels, others: Sequence[Column]) -> None:
     """Refuse a time that comes twice in one series."""
     keys = codes(list(labels.times.instants), *labels.values.values())
     first = np.unique(keys, return_index=True)[1]

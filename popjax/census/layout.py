@@ -31,7 +31,7 @@ _RULE = re.compile(r"[-=_:+ ]*")
 
 
 @dataclasses.dataclass
-class Table:
+class DataTable:
     """The columns of the data.
 
     Attributes:
@@ -46,7 +46,7 @@ class Table:
     notes: list[str]
 
 
-def find_table(sheet: Sheet) -> Table:
+def find_table(sheet: Sheet) -> DataTable:
     """The table in `sheet`, with one row for each time even if the file has times across."""
     notes: list[str] = []
     rows, comments = _without_comments(sheet)
@@ -93,7 +93,7 @@ def find_table(sheet: Sheet) -> Table:
     if across and header:
         found = _times_down(columns, header)
         notes.append("The times are read across the header.")
-    return Table(found, header is not None, sheet.separator, unit_of, notes)
+    return DataTable(found, header is not None, sheet.separator, unit_of, notes)
 
 
 def _without_comments(sheet: Sheet) -> tuple[list[Row], list[Row]]:

@@ -68,6 +68,12 @@ class Observations:
         """The observables that were counted, one for each column of a replicate's `counts`."""
         return tuple(self.columns)
 
+    @property
+    def treatments(self) -> list[str]:
+        """The treatments, in order; none if the census has no treatment column."""
+        found = [series.treatment for series in self.replicates]
+        return [name for name in dict.fromkeys(found) if name is not None]
+
     def transitions(self) -> Transitions:
         """Every pair of censuses one interval apart. None bridges a gap or two replicates."""
         parts = []

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from popjax.census.cells import (
 from popjax.census.census import Census
 from popjax.census.counts import Numbers
 from popjax.census.labels import check_no_repeats, filled_down, find_labels
-from popjax.census.layout import Table, find_table
+from popjax.census.layout import DataTable, find_table
 from popjax.census.sources import load, source_name
 from popjax.census.times import (
     Times,
@@ -34,11 +34,15 @@ from popjax.census.times import (
 )
 from popjax.core.errors import PopjaxError
 
+if TYPE_CHECKING:
+    from popjax.census.sources import Source
+
 Name = str | int
+CensusLike: TypeAlias = "Census | Source"
 
 
 def read_census(
-    path: Any,
+    path: "Source",
     sheet: Name | None = None,
     time: Name | None = None,
     replicate: Name | Sequence[Name] | None = None,
@@ -89,6 +93,11 @@ def read_census(
         raise PopjaxError(f"{source}: {error}") from None
 
 
+def as_census(census: CensusLike) -> Census:
+    """`census` itself, or what `read_census` makes of a path or a DataFrame."""
+    return census if isinstance(census, Census) else read_census(census)
+
+
 def example_census() -> Path:
     """The path of a simulated census of four flour-beetle cultures, to try things on.
 
@@ -122,7 +131,7 @@ def _as_list(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
-def _choose_sheet(sheets: dict[str, Sheet]) -> tuple[str, Table]:
+def _choose_sheet(sheets: dict[str, Sheet]) -> tuple[str, DataTable]:
     """The one sheet that holds a census. A faulty census counts, or another would be taken."""
     tables = {
         title: sheet
@@ -156,7 +165,7 @@ def _has_counts(sheet: Sheet) -> bool:
 
 
 def _read(
-    table: Table,
+    table: DataTable,
     time: Name | None,
     roles: dict[str, Any],
     count: Name | None,
@@ -218,7 +227,7 @@ def _read(
 
 
 def _read_candidates(
-    timed: list[Column], table: Table, numbers: Numbers, dayfirst: bool | None
+    timed: list[Column], table: DataTable, numbers: Numbers, dayfirst: bool | None
 ) -> list[Times]:
     """The times in each column that has them. One that has not matters only if it may be needed."""
     candidates, errors = [], []

@@ -9,7 +9,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, TYPE_CHECKING, Any, TypeAlias, cast
 
 from popjax.census.cells import (
     MAX_BYTES,
@@ -24,6 +24,12 @@ from popjax.census.cells import (
 from popjax.census.delimited import read_text
 from popjax.core.errors import PopjaxError, check_choice
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    Source: TypeAlias = str | os.PathLike | IO | pd.DataFrame | pd.Series | xr.Dataset | Mapping
+
 _MAX_UNPACKED_BYTES = 5 * MAX_BYTES
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
@@ -33,7 +39,7 @@ _OTHER_FORMATS = {
 }
 
 
-def source_name(source: Any) -> str:
+def source_name(source: "Source") -> str:
     """What reports call `source`."""
     name = source if isinstance(source, str | os.PathLike) else None
     if isinstance(source, io.IOBase):
@@ -41,7 +47,9 @@ def source_name(source: Any) -> str:
     return Path(name).name[-200:] if isinstance(name, str | os.PathLike) else type(source).__name__
 
 
-def load(source: Any, sheet: Any, encoding: str | None, notes: list[str]) -> dict[str, Sheet]:
+def load(
+    source: "Source", sheet: str | int | None, encoding: str | None, notes: list[str]
+) -> dict[str, Sheet]:
     """The sheets that may hold the census, by name. What is not a workbook has one, named ""."""
     data = _bytes(source) if isinstance(source, str | os.PathLike | io.IOBase) else None
     if data is not None and data.startswith(b"PK\x03\x04"):
@@ -75,7 +83,7 @@ def _bytes(source: Any) -> bytes:
     return data.encode() if isinstance(data, str) else data
 
 
-def _cell(value: Any) -> Cell:
+def _cell(value: object) -> Cell:
     if isinstance(value, str):
         return tidy(value)
     if value is None or value != value:
@@ -113,7 +121,7 @@ def _frame(source: Any) -> Sheet:
     return Sheet([row for row in rows if row.filled], header=_frame_header(frame.columns))
 
 
-def _frame_header(columns: Any) -> list[Row] | None:
+def _frame_header(columns: "pd.Index") -> list[Row] | None:
     """The rows of names, or None if pandas only numbered the columns."""
     if list(columns) == list(range(len(columns))):
         return None
@@ -128,7 +136,7 @@ def _frame_header(columns: Any) -> list[Row] | None:
     return [Row(-1, list(level)) for level in levels]
 
 
-def _workbook(data: bytes, sheet: Any) -> dict[str, Sheet]:
+def _workbook(data: bytes, sheet: str | int | None) -> dict[str, Sheet]:
     import openpyxl
 
     try:
@@ -155,7 +163,7 @@ def _workbook(data: bytes, sheet: Any) -> dict[str, Sheet]:
         ) from None
 
 
-def _wanted(worksheets: list[Any], sheet: Any) -> list[str]:
+def _wanted(worksheets: list[Any], sheet: str | int | None) -> list[str]:
     titles = [worksheet.title for worksheet in worksheets]
     if sheet is None:
         return [worksheet.title for worksheet in worksheets if worksheet.sheet_state == "visible"]

@@ -45,7 +45,7 @@ def resolve_model(name: str, folder: Path, fitted_class: str | None = None) -> A
     A saved fit runs no code, so one of a user's own model needs `fitted_class` as well.
     """
     if isinstance(name, str) and name.endswith(".json"):
-        from popjax.fitting.saved import load_fit
+        from popjax.fitting.result import load_fit
 
         own = resolve_model(fitted_class, folder) if fitted_class else None
         return load_fit(folder / name, model=own).model

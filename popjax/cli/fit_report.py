@@ -19,16 +19,16 @@ from popjax.core.errors import PopjaxError, PopjaxWarning, check_choice, check_l
 from popjax.core.model import Model
 from popjax.core.stepping import as_duration
 from popjax.fitting.driver import fit
-from popjax.fitting.regimes import describe_regimes
-from popjax.fitting.result import INTERVAL_METHODS, Fit
-from popjax.fitting.summary import as_record, finite, printable, summarise, table
-from popjax.fitting.tables import write_table, write_tables
+from popjax.fitting.reports.summary import as_json, finite, printable, summarise, table
+from popjax.fitting.reports.tables import write_table, write_tables
+from popjax.fitting.result import INTERVAL_METHODS, Fit, record_of
+from popjax.fitting.uncertainty.regimes import describe_regimes
 
 _FILES = ("forecast.csv", "predictions.csv")
 _FIGURES = ("predictions", "residuals", "profiles", "held-out", "forecast", "regimes")
 
 
-class Request(NamedTuple):
+class ReportOptions(NamedTuple):
     """What is to be reported, and where."""
 
     intervals: str | None
@@ -57,8 +57,8 @@ def _model(name: str, fields: Mapping[str, Any]) -> Model:
 
 
 def _regimes(result: Fit, seed: int) -> _Section:
-    differ = result._settings.per_treatment or result._held_by_treatment()
-    num = 200 if result._given.capabilities().time.continuous else 1000
+    differ = record_of(result).differs_by_treatment
+    num = 200 if record_of(result).model.capabilities().time.continuous else 1000
     data: dict[Any, Any] = {}
     lines = ["Long-run dynamics, under the uncertainty of the estimates"]
     try:
@@ -88,7 +88,7 @@ def _forecast_table(forecast: xr.Dataset) -> Any:
     return rows[["replicate", "time", "observable", "median", "lower", "upper"]]
 
 
-def _forecast(result: Fit, duration: float, request: Request) -> _Section:
+def _forecast(result: Fit, duration: float, request: ReportOptions) -> _Section:
     found = result.forecast(duration, level=request.level, seed=request.seed)
     rows = [["replicate", "time", "", "median", f"{100 * request.level:g}% band"]]
     for each in _forecast_table(found.isel(ahead=[-1])).itertuples():
@@ -100,7 +100,7 @@ def _forecast(result: Fit, duration: float, request: Request) -> _Section:
     return _Section("forecast", records, ["End of the forecast", *table(rows)], {"forecast": found})
 
 
-def _extras(result: Fit, request: Request) -> Iterator[_Section]:
+def _extras(result: Fit, request: ReportOptions) -> Iterator[_Section]:
     if request.regimes:
         yield _regimes(result, request.seed)
     if request.cross_validate:
@@ -119,19 +119,20 @@ def _write(result: Fit, intervals: xr.Dataset, figures: dict[str, Any], out: Pat
         for name in (*_FILES, *(f"{name}.png" for name in _FIGURES)):
             (out / name).unlink(missing_ok=True)
     result.save(out / "fit.json")
-    write_tables(result, intervals, out)
+    predictions = None if result.method == "particle" else result.predict()
+    write_tables(record_of(result).estimate, intervals, predictions, out)
     if "forecast" in figures:
         write_table(_forecast_table(figures["forecast"]), out / "forecast.csv")
-    if result.method != "particle":
-        figures |= dict.fromkeys(("predictions", "residuals"), result.predict())
+    if predictions is not None:
+        figures |= dict.fromkeys(("predictions", "residuals"), predictions)
     for name, data in figures.items():
         figure = np.ravel(plot(data, "residuals" if name == "residuals" else None))[0].figure
         figure.savefig(out / f"{name}.png", dpi=150)
         plt.close(figure)
 
 
-def _intervals(result: Fit, method: str, request: Request) -> xr.Dataset:
-    if method == "profile" and request.out is not None and len(result._chosen(None)):
+def _intervals(result: Fit, method: str, request: ReportOptions) -> xr.Dataset:
+    if method == "profile" and request.out is not None and len(record_of(result).chosen(None)):
         return result.profile(level=request.level)
     return result.intervals(method, level=request.level, seed=request.seed)
 
@@ -142,7 +143,7 @@ def fit_and_report(
     path: Path,
     reading: Mapping[str, Any],
     fitting: Mapping[str, Any],
-    request: Request,
+    request: ReportOptions,
 ) -> None:
     """Fit the model `name` to the census at `path`. Text appears as each part of it is ready."""
     check_choice("kind of interval", request.intervals or "wald", INTERVAL_METHODS)
@@ -170,8 +171,11 @@ def fit_and_report(
         method = request.intervals or ("wald" if result.method == "particle" else "profile")
         intervals = _intervals(result, method, request)
         limits = np.array([intervals["lower"], intervals["upper"]])
-        say(summarise(result, limits, method, request.level, in_flags))
-        record = as_record(result, intervals) | {"interval_method": method, "level": request.level}
+        say(summarise(record_of(result), limits, method, request.level, in_flags))
+        record = as_json(record_of(result), intervals) | {
+            "interval_method": method,
+            "level": request.level,
+        }
         figures = {"profiles": intervals} if "deviance" in intervals else {}
         for section in _extras(result, request):
             say("\n".join(["", *section.lines]))

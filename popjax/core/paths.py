@@ -115,6 +115,17 @@ def parameter_info(model: Any, path: str) -> ParamInfo:
     return _find(model, path).info
 
 
+def scalar_elements(model: Any, path: str, zeros: bool) -> Iterator[tuple[tuple, str]]:
+    """Each single number at `path`: its identity, which aliases share, and its own path."""
+    place = _find(model, path)
+    if place.element or not np.ndim(place.value):
+        yield (place.keys, place.element), path
+        return
+    for index, value in np.ndenumerate(place.value):
+        if zeros or value != 0:
+            yield (place.keys, index), f"{path}[{', '.join(map(str, index))}]"
+
+
 def check_scalar_paths(model: Any, paths: list[str]) -> None:
     """Refuse paths unless each names a different single number of `model`."""
     seen: dict[tuple, str] = {}

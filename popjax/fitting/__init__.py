@@ -1,1 +1,1 @@
-"""Census tables, likelihoods, optimisers and uncertainty."""
+"""Fits models to censuses: the problem, the search, uncertainty, reports and particles."""

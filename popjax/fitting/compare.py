@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from popjax.census import CensusLike, as_census
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError, PopjaxWarning, check_choice, warn
 from popjax.core.model import Model
 from popjax.fitting.driver import fit
-from popjax.fitting.held_out import text
-from popjax.fitting.inputs import as_census
-from popjax.fitting.result import Fit
+from popjax.fitting.result import Fit, record_of
+from popjax.fitting.wording import text
 
 
-def _entries(models: Any, shared: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+def _entries(models: object, shared: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """The arguments of `fit` for each label."""
     if isinstance(models, list | tuple):
         labels = [type(model).__name__ for model in models]
@@ -44,7 +44,7 @@ def _check_comparable(fits: Mapping[str, Fit], predictions: Mapping[str, xr.Data
     (first, reference), *others = predictions.items()
     for label, own in others:
         if not own["residual"].notnull().equals(reference["residual"].notnull()):
-            sizes = [fits[name]._estimate.num_observations for name in (first, label)]
+            sizes = [record_of(fits[name]).estimate.num_observations for name in (first, label)]
             raise PopjaxError(
                 f"{first} and {label} were fitted to different counts ({sizes[0]} and {sizes[1]} "
                 "of them), so their likelihoods do not compare. Give every model the same "
@@ -54,7 +54,7 @@ def _check_comparable(fits: Mapping[str, Fit], predictions: Mapping[str, xr.Data
 
 def compare_fits(
     models: Mapping[str, Model | Mapping[str, Any]] | Sequence[Model],
-    census: Any,
+    census: CensusLike,
     *,
     method: str = "trajectory",
     **options: Any,
@@ -95,12 +95,12 @@ def compare_fits(
     weight = np.exp((aic[0] - aic) / 2)
     columns = {
         "log_likelihood": [each.log_likelihood for each in ranked],
-        "num_parameters": [each._estimate.num_parameters for each in ranked],
+        "num_parameters": [record_of(each).estimate.num_parameters for each in ranked],
         "aic": aic,
         "delta_aic": aic - aic[0],
         "weight": weight / weight.sum(),
         "converged": [each.converged for each in ranked],
-        "time_unit": [each._settings.time_unit for each in ranked],
+        "time_unit": [record_of(each).settings.time_unit for each in ranked],
         "warnings": text(" ".join(each.warnings) for each in ranked),
     }
     data = predictions[labels[0]][["observed"]].assign(
@@ -108,7 +108,12 @@ def compare_fits(
     )
     for name in ("predicted", "segment", "r_squared"):
         data[name] = xr.concat([predictions[label][name] for label in labels], "model")
-    rows = [row for each in fits.values() for row in each._estimate.rows if row.kind != "initial"]
+    rows = [
+        row
+        for each in fits.values()
+        for row in record_of(each).estimate.rows
+        if row.kind != "initial"
+    ]
     names = list(dict.fromkeys(row.name for row in rows))
     for name in ("estimate", "standard_error"):
         table = [[getattr(each, f"{name}s").get(n, np.nan) for n in names] for each in ranked]

@@ -3,24 +3,25 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from popjax.census import CensusLike, as_census
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError, warn, whole_number
 from popjax.core.model import Model
-from popjax.fitting.appraisal import appraise
-from popjax.fitting.by_particles import by_particles
-from popjax.fitting.handles import find_handles, is_stochastic, scalar_observables
-from popjax.fitting.inputs import as_census
-from popjax.fitting.problem import make_problem
+from popjax.fitting.particle.fit import by_particles
+from popjax.fitting.problem.problem import make_problem
+from popjax.fitting.problem.settable import find_settable, is_stochastic, scalar_observables
+from popjax.fitting.problem.settings import make_settings
+from popjax.fitting.problem.unknowns import with_fixed
+from popjax.fitting.record import FitRecord
+from popjax.fitting.reports.diagnostics import make_estimate
+from popjax.fitting.reports.summary import printable
 from popjax.fitting.result import Fit
 from popjax.fitting.search import search
-from popjax.fitting.settings import make_settings
-from popjax.fitting.summary import printable
-from popjax.fitting.unknowns import with_fixed
 
 
 def fit(
     model: Model,
-    census: Any,
+    census: CensusLike,
     method: str | None = None,
     scale: str | None = None,
     fixed: Mapping[str, Any] | Sequence[str] | str | None = None,
@@ -42,8 +43,8 @@ def fit(
         model: The model. The search begins at its values and keeps to the bounds of `param`.
         census: What `read_census` returned, or a path or DataFrame for it to read.
         method: "one-step", "least-squares", "trajectory", "multiple-shooting" or "particle". By
-            default "one-step" if the counts fix the model's state, "particle" if the model is
-            random, and otherwise "trajectory".
+            default "one-step" if every state variable is counted, "particle" if the model
+            is random, and otherwise "trajectory".
         scale: Where errors are normal: "log", the default, "sqrt" or "raw".
         fixed: Parameters to hold: a list of paths, or a dict from paths to values. A value may be
             a dict with a number for each treatment.
@@ -88,15 +89,15 @@ def fit(
         model, estimate = by_particles(
             model, observations, settings, starts or 16, particles, seed, progress
         )
-        result = Fit(model, observations, settings, estimate, census.source, {})
+        result = Fit(FitRecord(model, observations, settings, estimate, census.source, {}))
     else:
         model = with_fixed(model, settings.fixed)
         problem, optimum = search(
             make_problem(model, observations, settings), starts, seed, progress
         )
-        estimate = appraise(problem, optimum)
-        result = Fit(model, observations, settings, estimate, census.source, problem.ranges)
-        result._problem = problem
+        estimate = make_estimate(problem, optimum)
+        record = FitRecord(model, observations, settings, estimate, census.source, problem.ranges)
+        result = Fit(record, problem)
     for message in result.warnings:
         warn(printable(message))
     return result
@@ -105,4 +106,4 @@ def fit(
 def _default_method(model: Model, counted: tuple[str, ...]) -> str:
     if is_stochastic(model):
         return "particle"
-    return "one-step" if find_handles(model, counted).counts_fix_state else "trajectory"
+    return "one-step" if find_settable(model, counted).all_counted else "trajectory"

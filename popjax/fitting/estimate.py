@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Row(NamedTuple):
+class Coefficient(NamedTuple):
     """One estimated number. `kind` is "parameter", "initial" or "error"."""
 
     name: str
@@ -32,7 +32,7 @@ class Estimate:
         search: How the search went, in words.
     """
 
-    rows: tuple[Row, ...]
+    rows: tuple[Coefficient, ...]
     covariance: np.ndarray
     inflation: np.ndarray
     freedom: float
@@ -62,6 +62,10 @@ class Estimate:
     @property
     def standard_errors(self) -> np.ndarray:
         return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.num_parameters - 2 * self.log_likelihood
 
     def critical_value(self, level: float) -> float:
         """How many standard errors an interval at `level` reaches to either side."""

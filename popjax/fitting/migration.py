@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array
 
+from popjax.census import CensusLike, as_census
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays
@@ -21,12 +22,11 @@ from popjax.core.steady import depends_on
 from popjax.core.stepping import has_rates, observe, run_status, start, vector_field
 from popjax.engine.dataset import provenance
 from popjax.engine.tiles import map_cells
-from popjax.fitting.handles import is_stochastic
-from popjax.fitting.inputs import as_census
+from popjax.fitting.problem.settable import is_stochastic
 
 
 def migration_balance(
-    model: Model, census: Any, *, origin: float | None = None, dtype: Any = None
+    model: Model, census: CensusLike, *, origin: float | None = None, dtype: Any = None
 ) -> xr.Dataset:
     """Project each census one interval on, and put the shortfall of the next down to migration.
 

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Array, ArrayLike
 
-from popjax.census import Observations
+from popjax.census import CensusLike, as_census
 from popjax.core.describe import describe
 from popjax.core.errors import PopjaxError, check_choice, check_level, whole_number
 from popjax.core.model import Model
@@ -19,18 +20,19 @@ from popjax.core.precision import precision
 from popjax.core.stepping import as_duration
 from popjax.engine.dataset import provenance
 from popjax.engine.designs import Points
-from popjax.fitting import draws, held_out
-from popjax.fitting.density import LogDensity
-from popjax.fitting.estimate import Estimate
-from popjax.fitting.forecast import forecast
-from popjax.fitting.held_out import text
-from popjax.fitting.inputs import as_census
-from popjax.fitting.problem import Problem, Ranges, make_problem
-from popjax.fitting.profile import profile_curves, profile_limits
-from popjax.fitting.regimes import regime_probabilities
-from popjax.fitting.settings import Settings
-from popjax.fitting.summary import Text, summarise
-from popjax.fitting.unknowns import treatments_of
+from popjax.fitting.problem.problem import Problem, make_problem
+from popjax.fitting.record import FitRecord
+from popjax.fitting.reports import predictions
+from popjax.fitting.reports.saved import read_record, write_record
+from popjax.fitting.reports.summary import Text, summarise
+from popjax.fitting.reports.tables import write_tables
+from popjax.fitting.uncertainty import draws
+from popjax.fitting.uncertainty.density import LogDensity
+from popjax.fitting.uncertainty.forecast import forecast
+from popjax.fitting.uncertainty.profile import profile_curves, profile_limits
+from popjax.fitting.uncertainty.regimes import regime_probabilities
+from popjax.fitting.wording import text
+from popjax.measures.attractor import Attractor
 
 INTERVAL_METHODS = ("wald", "profile", "bootstrap")
 
@@ -48,24 +50,18 @@ class Fit:
         warnings: What was warned of.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        observations: Observations,
-        settings: Settings,
-        estimate: Estimate,
-        source: str,
-        ranges: Ranges,
-    ) -> None:
-        self._given, self._observations, self._settings = model, observations, settings
-        self._estimate, self._source, self._ranges = estimate, source, ranges
+    def __init__(self, record: FitRecord, problem: Problem | None = None) -> None:
+        self._record, self._estimate = record, record.estimate
+        if problem is not None:
+            self._problem = problem
+        settings, estimate = record.settings, record.estimate
         self.method = settings.method
         self.estimates = {row.name: row.value for row in estimate.rows}
         self.standard_errors = dict(
             zip(estimate.names, estimate.standard_errors.tolist(), strict=True)
         )
         self.log_likelihood = estimate.log_likelihood
-        self.aic = 2 * estimate.num_parameters - 2 * estimate.log_likelihood
+        self.aic = estimate.aic
         self.converged = estimate.converged
         self.warnings = estimate.warnings
 
@@ -75,12 +71,12 @@ class Fit:
     @property
     def model(self) -> Model:
         """The model with the estimates in place, starting where the first replicate did."""
-        return self._model_of(None)
+        return self._record.model_of(None)
 
     @property
     def models(self) -> dict[str, Model]:
         """The fitted model of each treatment."""
-        return {name: self._model_of(name) for name in treatments_of(self._observations)}
+        return {name: self._record.model_of(name) for name in self._record.observations.treatments}
 
     @property
     def covariance(self) -> xr.DataArray:
@@ -91,17 +87,21 @@ class Fit:
     def error_covariance(self) -> xr.DataArray | None:
         """The covariance of normal errors on their scale; None for other errors."""
         matrix = self._estimate.error_covariance
-        return None if matrix is None else _matrix(matrix, "observable", self._observations.names)
+        return (
+            None
+            if matrix is None
+            else _matrix(matrix, "observable", self._record.observations.names)
+        )
 
     def summary(self, intervals: str = "wald", *, level: float = 0.95) -> str:
         """A report to read, with intervals by the method `intervals`."""
         if intervals == "wald":  # which needs no model to be run
             check_level(level)
-            limits = self._estimate.wald_limits(level)[:, self._chosen(None)]
+            limits = self._estimate.wald_limits(level)[:, self._record.chosen(None)]
         else:
             found = self.intervals(intervals, level=level)
             limits = np.array([found["lower"], found["upper"]])
-        return Text(summarise(self, limits, intervals, level))
+        return Text(summarise(self._record, limits, intervals, level))
 
     def intervals(
         self,
@@ -123,7 +123,7 @@ class Fit:
         """
         check_choice("kind of interval", method, INTERVAL_METHODS)
         check_level(level)
-        chosen, estimate = self._chosen(parameters), self._estimate
+        chosen, estimate = self._record.chosen(parameters), self._estimate
         if method == "wald":
             limits = estimate.wald_limits(level)[:, chosen]
         elif method == "profile":
@@ -145,7 +145,7 @@ class Fit:
         """The profile intervals, and the `deviance` at `num` values to each side of an estimate."""
         num = whole_number("num", num, 1)
         data = self.intervals("profile", parameters=parameters, level=level)
-        limits, chosen = np.array([data["lower"], data["upper"]]), self._chosen(parameters)
+        limits, chosen = np.array([data["lower"], data["upper"]]), self._record.chosen(parameters)
         values, deviance = profile_curves(self._problem, self._estimate, chosen, limits, num)
         data["value"] = ("parameter", "point"), values
         data["deviance"] = ("parameter", "point"), deviance
@@ -169,7 +169,7 @@ class Fit:
         )
         return self._stamped(data, "bootstrap", seed=seed)
 
-    def predict(self, census: Any = None) -> xr.Dataset:
+    def predict(self, census: "CensusLike | None" = None) -> xr.Dataset:
         """`observed`, `predicted` and `residual` counts, and the `r_squared` of each observable.
 
         Args:
@@ -177,16 +177,16 @@ class Fit:
         """
         problem, x = self._problem, self._estimate.x
         if census is None:
-            data = held_out.beside_counts(problem, x, problem.fitted(x[None])[0], problem.counts)
+            data = predictions.beside_counts(problem, x, problem.fitted(x[None])[0], problem.counts)
         else:
-            data = held_out.predict_other(
-                problem, x, as_census(census).match(self._observations.names)
+            data = predictions.predict_other(
+                problem, x, as_census(census).match(self._record.observations.names)
             )
         return self._stamped(data, "prediction")
 
     def cross_validate(self, *, progress: bool | None = None) -> xr.Dataset:
         """As `predict`, with each replicate predicted by a refit to the others, its `estimate`."""
-        data = held_out.leave_each_out(self._problem, self._estimate.x, progress)
+        data = predictions.leave_each_out(self._problem, self._estimate.x, progress)
         return self._stamped(data, "prediction")
 
     def forecast(
@@ -230,7 +230,7 @@ class Fit:
             treatment: Whose parameters, if they differ.
             seed: Fixes the draws.
         """
-        own = self._rows_of(treatment)
+        own = self._record.rows_of(treatment)
         x = self._draws(num, sampling, seed)
         return Points({self._estimate.rows[i].path: x[:, i] for i in own})
 
@@ -239,7 +239,7 @@ class Fit:
         num: int = 1000,
         *,
         changes: Mapping[str, float] | None = None,
-        measure: Any = None,
+        measure: Attractor | None = None,
         sampling: str | None = None,
         treatment: str | None = None,
         seed: int = 0,
@@ -252,10 +252,14 @@ class Fit:
             measure: An `Attractor`, to watch for longer than its default.
         """
         points = self.sample(num, sampling=sampling, treatment=treatment, seed=seed)
-        data = regime_probabilities(self._model_of(treatment), points, changes or {}, measure)
+        data = regime_probabilities(
+            self._record.model_of(treatment), points, changes or {}, measure
+        )
         return self._stamped(data, "regimes", seed=seed, treatment=treatment, changes=changes)
 
-    def log_density(self, prior: Callable[[dict[str, Any]], Any] | None = None) -> LogDensity:
+    def log_density(
+        self, prior: Callable[[dict[str, Array]], ArrayLike] | None = None
+    ) -> LogDensity:
         """The log-posterior of an unconstrained vector, for a sampler such as BlackJAX.
 
         Args:
@@ -265,15 +269,12 @@ class Fit:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit and its counts as plain JSON, for `load_fit` or as a study's model."""
-        from popjax.fitting.saved import save_fit
-
-        save_fit(self, Path(path))
+        write_record(self._record, Path(path))
 
     def export(self, folder: str | os.PathLike, intervals: str = "wald") -> None:
         """Write estimates.csv, with intervals by the method `intervals`, and predictions.csv."""
-        from popjax.fitting.tables import write_tables
-
-        write_tables(self, self.intervals(intervals), Path(folder))
+        predicted = None if self.method == "particle" else self.predict()
+        write_tables(self._estimate, self.intervals(intervals), predicted, Path(folder))
 
     @functools.cached_property
     def _problem(self) -> Problem:
@@ -282,7 +283,12 @@ class Fit:
                 "A fit by the particle filter gives standard errors, intervals('wald'), sample() "
                 "and regimes(). For the rest, simulate fit.model or sweep its likelihood."
             )
-        problem = make_problem(self._given, self._observations, self._settings, self._ranges)
+        problem = make_problem(
+            self._record.model,
+            self._record.observations,
+            self._record.settings,
+            self._record.ranges,
+        )
         if problem.unknowns.names != self._estimate.names or not np.isclose(
             problem.offset - problem.values(self._estimate.x[None])[0],
             self.log_likelihood,
@@ -290,45 +296,10 @@ class Fit:
             0.01,
         ):
             raise PopjaxError(
-                f"{type(self._given).__name__} no longer gives the likelihood that was saved, so "
-                "its equations have changed. Fit it again."
+                f"{type(self._record.model).__name__} no longer gives the likelihood that was "
+                "saved, so its equations have changed. Fit it again."
             )
         return problem
-
-    def _chosen(self, parameters: str | Sequence[str] | None) -> np.ndarray:
-        rows = self._estimate.rows
-        if parameters is None:
-            return np.array([i for i, row in enumerate(rows) if row.kind != "initial"], int)
-        names = [parameters] if isinstance(parameters, str) else list(parameters)
-        for name in names:
-            check_choice("estimate", name, self.estimates, "The fit")
-        return np.array([self._estimate.names.index(name) for name in names], int)
-
-    def _held_by_treatment(self) -> dict[str, Mapping[str, float]]:
-        return {path: v for path, v in self._settings.fixed.items() if isinstance(v, Mapping)}
-
-    def _rows_of(self, treatment: str | None) -> list[int]:
-        treatments = treatments_of(self._observations)
-        if treatment is not None:
-            check_choice("treatment", treatment, treatments, "The census")
-        elif self._settings.per_treatment or self._held_by_treatment():
-            raise PopjaxError(
-                f"Each treatment ({', '.join(treatments)}) has its own parameters. Choose one, "
-                f"with fit.models[{treatments[0]!r}] or treatment={treatments[0]!r}."
-            )
-        return [
-            i
-            for i, row in enumerate(self._estimate.rows)
-            if row.kind == "parameter" and row.treatment in (None, treatment)
-        ]
-
-    def _model_of(self, treatment: str | None) -> Model:
-        rows = [self._estimate.rows[i] for i in self._rows_of(treatment)]
-        values = {row.path: row.value for row in rows}
-        values |= {path: each[str(treatment)] for path, each in self._held_by_treatment().items()}
-        initial = {f"initial.{name}": value for name, value in self._estimate.initial.items()}
-        with precision():
-            return self._given.replace(initial | values)
 
     def _refits(self, num: int, seed: int, progress: bool | None) -> np.ndarray:
         num, seed = whole_number("num", num, 1), whole_number("seed", seed, 0)
@@ -337,7 +308,10 @@ class Fit:
 
     def _draws(self, num: int, sampling: str | None, seed: int) -> np.ndarray:
         if sampling is None:
-            cheap = self._settings.one_step and not self._given.capabilities().time.continuous
+            cheap = (
+                self._record.settings.one_step
+                and not self._record.model.capabilities().time.continuous
+            )
             sampling = "bootstrap" if cheap else "normal"
         check_choice("kind of sampling", sampling, ("bootstrap", "normal"))
         if sampling == "bootstrap":
@@ -356,17 +330,37 @@ class Fit:
             if r.kind == "parameter" and not r.treatment
         }
         with precision():
-            model = self._given.replace(shared)
+            model = self._record.model.replace(shared)
         own = {
             "method": self.method,
-            "scale": self._settings.scale,
-            "errors": self._settings.errors,
+            "scale": self._record.settings.scale,
+            "errors": self._record.settings.errors,
         }
-        return provenance("fit", model, None, np.dtype(np.float64)) | own | {"census": self._source}
+        return (
+            provenance("fit", model, None, np.dtype(np.float64))
+            | own
+            | {"census": self._record.source}
+        )
 
-    def _stamped(self, data: xr.Dataset, kind: str, **settings: Any) -> xr.Dataset:
-        described = json.dumps(describe(dataclasses.asdict(self._settings) | settings))
+    def _stamped(self, data: xr.Dataset, kind: str, **settings: object) -> xr.Dataset:
+        described = json.dumps(describe(dataclasses.asdict(self._record.settings) | settings))
         return data.assign_attrs(self._attrs, kind=kind, settings=described)
+
+
+def record_of(fit: Fit) -> FitRecord:
+    """The data behind `fit`, for popjax's own reports. Users see only `Fit`."""
+    return fit._record
+
+
+def load_fit(path: str | os.PathLike, model: type[Model] | Model | None = None) -> Fit:
+    """Read a fit that `Fit.save` or `popjax fit --out` wrote.
+
+    Args:
+        path: The JSON file.
+        model: If the fit is of your own model: its class, or the model as you built it if it holds
+            functions or other classes of yours. The file supplies every number.
+    """
+    return Fit(read_record(Path(path), model))
 
 
 def _matrix(values: np.ndarray, dim: str, names: Sequence[str]) -> xr.DataArray:

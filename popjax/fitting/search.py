@@ -12,10 +12,10 @@ from popjax.core.errors import PopjaxError
 from popjax.core.model import Model
 from popjax.core.status import Status
 from popjax.engine.tiles import progress_bar
-from popjax.fitting.problem import Problem, make_problem
-from popjax.fitting.scoring import Minima
-from popjax.fitting.settings import Settings
-from popjax.fitting.unknowns import abundance_ratio
+from popjax.fitting.problem.problem import Problem, make_problem
+from popjax.fitting.problem.settings import FitSettings
+from popjax.fitting.problem.unknowns import abundance_ratio
+from popjax.numerics.fisher_scoring import Minima
 
 _SAME_OPTIMUM_WITHIN = 1e-3
 _MAX_DISCRETISATIONS = 4
@@ -40,7 +40,7 @@ def _scattered(
     shape = num, len(centre)
     decades = np.resize([0.3, 0.7, 0.7, 2.0], num)[:, None] * rng.standard_normal(shape)
     # A parameter's unit usually holds the abundance to the power -1, 0 or 1.
-    ratio = np.log10(abundance_ratio(problem.observations, problem.handles))
+    ratio = np.log10(abundance_ratio(problem.observations, problem.settable))
     rescaled = (np.arange(num) % 4 == 2)[:, None] & problem.unknowns.of_kind("parameter")
     decades += rescaled * ratio * rng.choice([-1, 0, 1], shape, p=[0.4, 0.4, 0.2])
     factor = 10**decades
@@ -57,13 +57,13 @@ def _scattered(
         points = np.where(np.isfinite(high - low), low + share * (high - low), points)
 
     # A counted starting value needs no guessing, nor does the size of the errors.
-    counted = set(problem.observations.names) & set(problem.handles.observable)
+    counted = set(problem.observations.names) & set(problem.settable.observable)
     settled = [u.kind != "parameter" and u.path in counted for u in problem.unknowns.each]
     return np.where(np.array(settled, bool) | problem.unknowns.of_kind("error"), centre, points)
 
 
 def one_step_estimates(
-    model: Model, observations: Observations, settings: Settings, starts: int, seed: int
+    model: Model, observations: Observations, settings: FitSettings, starts: int, seed: int
 ) -> np.ndarray | None:
     """The parameters by conditional least squares, if that applies: its surface is far smoother."""
     zeros = any((series.counts == 0).any() for series in observations.replicates)
@@ -82,7 +82,7 @@ def _centres(problem: Problem, starts: int, seed: int) -> list[np.ndarray]:
     settings, given = problem.settings, problem.unknowns.start
     # Short segments are smooth enough to spare a continuous model a second, slow compilation.
     spared = settings.method == "multiple-shooting" and problem.model.capabilities().time.continuous
-    if starts == 1 or settings.one_step or spared or not problem.handles.counts_fix_state:
+    if starts == 1 or settings.one_step or spared or not problem.settable.all_counted:
         return [given]
     found = one_step_estimates(problem.model, problem.observations, settings, 8, seed)
     return [given] if found is None else [np.append(found, given[len(found) :]), given]
@@ -177,8 +177,8 @@ def search(
     starts = starts or problem.default_starts
     centres = _centres(problem, starts, seed)
     if len(centres) > 1:
-        problem = problem.covering(centres[0])
-    ends = _race(dataclasses.replace(problem, hurried=True), centres, starts, seed, progress)
+        problem = problem.discretised_around(centres[0])
+    ends = _race(dataclasses.replace(problem, capped=True), centres, starts, seed, progress)
     if not np.isfinite(ends.value).any():
         ends = problem.minimise(np.array(centres))
     if not np.isfinite(ends.value).any():
@@ -190,7 +190,7 @@ def search(
         best = problem.minimise(best.x)
 
     for _ in range(_MAX_DISCRETISATIONS):
-        recentred = problem.covering(best.x[0])
+        recentred = problem.discretised_around(best.x[0])
         served = all(
             low <= best.x[0, i] <= high
             for i, unknown in enumerate(problem.unknowns.each)

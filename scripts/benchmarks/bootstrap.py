@@ -63,7 +63,7 @@ def optimistix_seconds(x, before, censuses):
 
 def main():
     import popjax as pj
-    from popjax.fitting.draws import bootstrap_counts
+    from popjax.fitting.uncertainty.draws import bootstrap_counts
 
     began = time.perf_counter()
     fit = pj.fit(pj.models.LPA(), pj.example_census(), method="least-squares")

@@ -9,7 +9,7 @@ import popjax as pj
 
 
 def test_the_example_is_what_its_script_makes_and_says_so():
-    script = runpy.run_path(str(Path(__file__).parents[3] / "scripts" / "make_example_census.py"))
+    script = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "make_example_census.py"))
     text = pj.example_census().read_text(encoding="utf-8")
     assert text == script["census_text"]()
     assert text.startswith("# Simulated data")

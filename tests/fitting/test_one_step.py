@@ -177,7 +177,7 @@ def test_parameters_that_the_counts_leave_open(as_table, ricker_series, ricker_f
 
 
 def test_a_search_that_is_cut_short_says_so(as_table, ricker_series, monkeypatch):
-    from popjax.fitting.scoring import minimise
+    from popjax.numerics.fisher_scoring import minimise
 
     monkeypatch.setitem(minimise.__wrapped__.__kwdefaults__, "iterations", 1)
     with pytest.warns(pj.PopjaxWarning, match="did not converge"):

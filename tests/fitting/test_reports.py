@@ -11,7 +11,7 @@ from popjax.cli.building import build_model
 from popjax.cli.fit_arguments import held, in_flags
 from popjax.cli.main import main
 from popjax.core.describe import describe
-from popjax.fitting.saved import _decode, _encode
+from popjax.fitting.reports.saved import _decode, _encode
 
 OWN_MODEL = """
 import jax.numpy as jnp

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import popjax as pj
-from popjax.fitting.scoring import Box, minimise
+from popjax.numerics.fisher_scoring import Box, Evaluation, minimise
 
 
 @pytest.fixture(scope="module")
@@ -50,8 +50,6 @@ def test_intervals_cover_the_truth(as_table, ricker_series):
 
 
 def test_a_failed_search_does_not_lose_the_others():
-    from popjax.fitting.likelihood import Evaluation
-
     def bowl(x, rows):
         value = np.where(rows == 1, np.inf, ((x - [2, -1]) ** 2).sum(axis=1))
         return Evaluation(value, 2 * (x - [2, -1]), np.tile(2 * np.eye(2), (len(x), 1, 1)))

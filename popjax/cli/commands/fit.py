@@ -23,7 +23,7 @@ def command(
         _Text,
         _option(
             "one-step, least-squares, trajectory, multiple-shooting or particle. By default "
-            "one-step if the counts fix the model's state, and otherwise trajectory."
+            "one-step if every state variable is counted, and otherwise trajectory."
         ),
     ] = None,
     scale: Annotated[_Text, _option("Where errors are normal: log (default), sqrt or raw.")] = None,
@@ -117,9 +117,9 @@ def command(
     }
     fields = parse.assignments(set_)
 
-    from popjax.cli.fit_report import Request, fit_and_report
+    from popjax.cli.fit_report import ReportOptions, fit_and_report
 
-    request = Request(intervals, level, regimes, cross_validate, forecast, seed, as_json, out)
+    request = ReportOptions(intervals, level, regimes, cross_validate, forecast, seed, as_json, out)
     try:
         fit_and_report(model, fields, census, reading, fitting, request)
     except PopjaxError as error:

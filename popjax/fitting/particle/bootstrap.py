@@ -1,7 +1,6 @@
 """The bootstrap particle filter, with systematic resampling at every census."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +9,8 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
-from popjax.census import Observations
+from popjax.census import Census, Observations
+from popjax.core.capabilities import Noise
 from popjax.core.checks import check_settable
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.explaining import explaining
@@ -19,7 +19,7 @@ from popjax.core.precision import float_dtype
 from popjax.core.shapes import observable_shapes
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.stepping import observe, start
-from popjax.families.stochastic.base import Stochastic, as_key
+from popjax.families.stochastic.base import as_key
 from popjax.families.stochastic.draws import normals
 from popjax.fitting.particle.counting import check_counts, log_density, truth_behind
 
@@ -34,9 +34,9 @@ class Filter(eqx.Module):
         from_census: Whether a replicate starts from its first counts, or from the model's state.
     """
 
-    steps: Any
-    owners: Any
-    counts: Any
+    steps: np.ndarray
+    owners: np.ndarray
+    counts: np.ndarray
     names: tuple[str, ...] = eqx.field(static=True)
     errors: str = eqx.field(static=True)
     particles: int = eqx.field(static=True)
@@ -47,15 +47,15 @@ class Filter(eqx.Module):
         scored = self.counts[self.steps > 0] if self.from_census else self.counts
         return int((~np.isnan(scored)).sum())
 
-    def run(
-        self, model_of: Callable[[Array], Stochastic], key: Array
-    ) -> tuple[Array, Array, Array]:
+    def run(self, model_of: Callable[[Array], Model], key: Array) -> tuple[Array, Array, Array]:
         """The log-likelihood, the least effective number of particles, and a status.
 
         `model_of` gives the model of the replicate at a position.
         """
 
-        def body(carry: tuple[State, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
+        def body(
+            carry: tuple[State, Array], row: tuple[Array, ...]
+        ) -> tuple[tuple[State, Array], tuple[Array, ...]]:
             (states, carried), (step, owner, counts, own_key) = carry, row
             model, keys = model_of(owner), _related(own_key, self.particles + 1)
             states = jax.lax.cond(
@@ -87,13 +87,13 @@ class Filter(eqx.Module):
         lost = status_if(~jnp.isfinite(gains.sum()), Status.NOT_CONVERGED)
         return gains.sum(), effective.min(), first_failure(statuses.max(), lost)
 
-    def _size(self, model: Stochastic, name: str) -> Array:
+    def _size(self, model: Model, name: str) -> Array:
         if self.errors == "poisson":
             return jnp.zeros(())
-        size = model.observation
+        size = noise_of(model).counting_error
         return jnp.asarray(size[name] if isinstance(size, Mapping) else size)
 
-    def _begin(self, model: Stochastic, counts: Array, key: Array) -> State:
+    def _begin(self, model: Model, counts: Array, key: Array) -> State:
         state = start(model)
         if not self.from_census:
             return state
@@ -106,13 +106,20 @@ class Filter(eqx.Module):
             values[name] = jnp.where(jnp.isnan(counts[at]), values[name], truth)
         return _like(state, model.set_observables(state, values))
 
-    def _weigh(self, model: Stochastic, states: State, counts: Array, scored: Array) -> Array:
+    def _weigh(self, model: Model, states: State, counts: Array, scored: Array) -> Array:
         truths = jax.vmap(lambda state: observe(model, state, self.names))(states)
         weights = jnp.zeros(self.particles)
         for at, name in enumerate(self.names):
             count, size = jnp.where(scored[at], counts[at], 1), self._size(model, name)
             weights += jnp.where(scored[at], log_density(self.errors, count, truths[name], size), 0)
         return jnp.where(jnp.isnan(weights), -jnp.inf, weights)
+
+
+def noise_of(model: Model) -> Noise:
+    """The noise of a model that `make_filter` has accepted."""
+    noise = model.capabilities().noise
+    assert noise is not None
+    return noise
 
 
 def _related(key: Array, count: int) -> Array:
@@ -126,11 +133,9 @@ def _like(old: State, new: State) -> State:
     return jax.tree.map(lambda a, b: jnp.asarray(b, a.dtype), old, new)
 
 
-def _move(model: Stochastic, state: State, t: Array, key: Array) -> State:
+def _move(model: Model, state: State, t: Array, key: Array) -> State:
     with explaining(model, "step", state):
-        noise = model.capabilities().noise
-        assert noise is not None
-        return _like(state, noise.step(state, t, key))
+        return _like(state, noise_of(model).step(state, t, key))
 
 
 def _resample(shares: Array, key: Array) -> Array:
@@ -142,7 +147,7 @@ def _resample(shares: Array, key: Array) -> Array:
     return jnp.minimum(jnp.cumsum(passed), size - 1)
 
 
-def matched(model: Model, census: Any) -> Observations:
+def matched(model: Model, census: Census | Observations) -> Observations:
     """The counts of `model`'s observables in a `Census`, or `Observations` as they are."""
     if isinstance(census, Observations):
         return census
@@ -165,19 +170,21 @@ def make_filter(
     model: Model, observations: Observations, errors: str, particles: int, initial: str
 ) -> Filter:
     """Check that the model and the counts suit each other, and lay the counts out."""
-    if not isinstance(model, Stochastic):
+    if (noise := model.capabilities().noise) is None:
         raise PopjaxError(
             f"{type(model).__name__} has no process noise to filter. "
             "A map can be given some: pj.Noisy(model, environmental=0.1, observation=0.1)."
         )
-    if errors != "poisson" and model.observation is None:
+    sizes = noise.counting_error
+    if errors != "poisson" and sizes is None:
         raise PopjaxError(
             f"errors={errors!r} needs the size of the counting errors. "
             f"Build {type(model).__name__} with observation=0.1, for example."
         )
-    for name in observations.names if isinstance(model.observation, Mapping) else ():
-        check_choice("entry", name, model.observation, "The model's observation")
-    if any(np.ndim(size) for size in jax.tree.leaves(model.observation)):
+    if isinstance(sizes, Mapping):
+        for name in observations.names:
+            check_choice("entry", name, sizes, "The model's observation")
+    if any(np.ndim(size) for size in jax.tree.leaves(sizes)):
         raise PopjaxError("observation is one number, or a dict with one for each observable.")
     check_counts(observations, errors)
     replicates = observations.regular().replicates

@@ -12,14 +12,14 @@ from popjax.census import Observations
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import ParamInfo
-from popjax.core.model import Model, is_random
+from popjax.core.model import Model
 from popjax.core.paths import get_parameter, parameter_info, set_parameters, with_fields
 from popjax.core.precision import precision
 from popjax.core.status import Status
 from popjax.engine.tiles import map_cells, progress_bar
-from popjax.families.stochastic.base import Stochastic, as_key, check_seed
+from popjax.families.stochastic.base import as_key, check_seed
 from popjax.families.stochastic.noisy import Noisy
-from popjax.fitting.particle.bootstrap import Filter, check_start, make_filter
+from popjax.fitting.particle.bootstrap import Filter, check_start, make_filter, noise_of
 from popjax.fitting.particle.climb import ASCENT_STEPS, MAX_ROUNDS, ascend, settle
 from popjax.fitting.particle.measure import check_options
 
@@ -52,15 +52,16 @@ class ParticleEstimate(NamedTuple):
     on_bound: np.ndarray
 
 
-def with_noise(model: Model, observations: Observations, errors: str) -> Stochastic:
+def with_noise(model: Model, observations: Observations, errors: str) -> Model:
     """`model` with process noise and counting error, of sizes to start a search from."""
     counts = np.concatenate([series.counts for series in observations.replicates])
     typical = float(np.nanmean(counts)) or 1.0
     sizes = {"log": 0.3, "sqrt": 0.15 * typical**0.5, "raw": 0.3 * typical}
-    noisy = model if isinstance(model, Stochastic) else Noisy(skeleton=model)
-    if isinstance(noisy, Noisy) and not is_random(noisy):
-        noisy = with_fields(noisy, environmental=sizes[noisy.scale])
-    if noisy.observation is None and errors != "poisson":
+    noisy = model if model.capabilities().noise else Noisy(skeleton=model)
+    noise = noise_of(noisy)
+    if noise.scale and not noise.active():
+        noisy = with_fields(noisy, environmental=sizes[noise.scale])
+    if noise.counting_error is None and errors != "poisson":
         scale = {"normal": "raw", "sqrt": "sqrt"}.get(errors, "log")
         noisy = with_fields(noisy, observation=sizes[scale])
     return noisy
@@ -104,11 +105,11 @@ class _Coordinates:
 
 
 def _log_likelihood(
-    shared: tuple[Stochastic, Filter, tuple[str, ...]], table: Array, words: Array
+    shared: tuple[Model, Filter, tuple[str, ...]], table: Array, words: Array
 ) -> Array:
     model, laid_out, paths = shared
 
-    def model_of(replicate: Array) -> Stochastic:
+    def model_of(replicate: Array) -> Model:
         return set_parameters(model, dict(zip(paths, table[replicate], strict=True)))
 
     value, _, status = laid_out.run(model_of, as_key(words))

@@ -4,16 +4,14 @@ from typing import Any
 
 import jax
 
-from popjax.census import Census, Observations
+from popjax.census import Census, Observations, as_census
 from popjax.core.errors import check_choice, whole_number
 from popjax.core.fields import is_traced, option
 from popjax.core.labels import Labels
 from popjax.core.measure import Measure, Results
 from popjax.core.model import Model
 from popjax.core.status import with_status
-from popjax.families.stochastic.base import Stochastic
-from popjax.fitting.inputs import as_census
-from popjax.fitting.particle.bootstrap import check_start, make_filter, matched
+from popjax.fitting.particle.bootstrap import check_start, make_filter, matched, noise_of
 from popjax.fitting.particle.counting import ERRORS
 
 _MAX_PARTICLES = 10**7
@@ -63,8 +61,7 @@ class ParticleFilter(Measure):
     def _measure(self, model: Model) -> Results:
         observations = matched(model, self.census)
         laid_out = make_filter(model, observations, self.errors, self.particles, self.initial)
-        assert isinstance(model, Stochastic)
-        value, effective, status = laid_out.run(lambda _: model, model._stream())
+        value, effective, status = laid_out.run(lambda _: model, noise_of(model).stream())
         return with_status({"log_likelihood": value, "effective_particles": effective}, status)
 
     def _check_start(self, model: Model) -> None:

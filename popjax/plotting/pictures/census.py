@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from popjax.census import Census, Replicate
-from popjax.core.errors import PopjaxError
+from popjax.census.census import check_readable, counted_names
 from popjax.plotting.dispatch import Picture
 from popjax.plotting.results import chosen
 from popjax.plotting.style import COLOURS, literal, panels, returned
@@ -25,9 +25,8 @@ def _broken_at_gaps(series: Replicate, column: int) -> tuple[np.ndarray, np.ndar
 
 
 def census(result: Census, ax: Any = None, *, variable: Any = None, log: bool = False) -> Any:
-    names = chosen(variable, list(result.names), result._counted[:_MAX_PANELS])
-    for fault in (v.fault for v in result._variables if v.fault and v.name in names):
-        raise PopjaxError(fault)
+    names = chosen(variable, list(result.names), counted_names(result)[:_MAX_PANELS])
+    check_readable(result, names)
     axes = panels(ax, len(names), size=(6.8, 1.8 + 1.4 * len(names)), sharex=True)
     many = len(result.replicates) > len(COLOURS)
     groups = [series.treatment if many else series.label for series in result.replicates]

@@ -1,18 +1,17 @@
 """The posterior of a fit as a pure function, for samplers and optimisers."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from popjax.core.fields import as_arrays
 from popjax.core.paths import with_fields
 from popjax.fitting.estimate import Estimate
-from popjax.fitting.likelihood import value_at
-from popjax.fitting.problem import Problem
+from popjax.fitting.problem.likelihood import value_at
+from popjax.fitting.problem.problem import Problem
 
 
 class LogDensity:
@@ -27,11 +26,14 @@ class LogDensity:
     """
 
     def __init__(
-        self, problem: Problem, estimate: Estimate, prior: Callable[[dict[str, Array]], Any] | None
+        self,
+        problem: Problem,
+        estimate: Estimate,
+        prior: Callable[[dict[str, Array]], ArrayLike] | None,
     ) -> None:
         self._problem, self._prior = problem, prior
-        plan = with_fields(problem.likelihood.plan, reversible=True)
-        self._likelihood = with_fields(problem.likelihood, plan=plan)
+        predictor = with_fields(problem.likelihood.predictor, reversible=True)
+        self._likelihood = with_fields(problem.likelihood, predictor=predictor)
         self.names = tuple(estimate.names)
         self.start = np.zeros(len(self.names))
         low, high, typical = problem.box
@@ -46,7 +48,7 @@ class LogDensity:
         self._centre = np.where(bounded, np.log(under / over), x)
         self._width = errors * np.where(bounded, self._above / under + self._below / over, 1)
 
-    def _natural(self, position: Any) -> tuple[Array, Array]:
+    def _natural(self, position: ArrayLike) -> tuple[Array, Array]:
         """The unknowns, and the log of their slopes with respect to `position`."""
         u = self._centre + self._width * jnp.asarray(position)
         between, one_sided = self._above & self._below, self._above ^ self._below
@@ -58,18 +60,18 @@ class LogDensity:
         logit_slope = np.log(span) + jax.nn.log_sigmoid(u) + jax.nn.log_sigmoid(-u)
         return x, jnp.where(between, logit_slope, signed) + np.log(self._width)
 
-    def parameters(self, position: Any) -> dict[str, Array]:
+    def parameters(self, position: ArrayLike) -> dict[str, Array]:
         """The value of each unknown at `position`, which may have leading axes of draws."""
         x = self._natural(position)[0]
         return {name: x[..., i] for i, name in enumerate(self.names)}
 
-    def log_likelihood(self, values: dict[str, Any]) -> Array:
+    def log_likelihood(self, values: Mapping[str, ArrayLike]) -> Array:
         """The log-likelihood of the counts when each unknown has its value in `values`."""
         x = jnp.asarray([values[name] for name in self.names], dtype=float)
         likelihood, y = as_arrays((self._likelihood, self._problem.y))
         return self._problem.offset - value_at(likelihood, x, y)
 
-    def __call__(self, position: Any) -> Array:
+    def __call__(self, position: ArrayLike) -> Array:
         values = self.parameters(position)
         density = self.log_likelihood(values) + self._natural(position)[1].sum()
         return density if self._prior is None else density + self._prior(values)

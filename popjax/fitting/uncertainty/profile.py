@@ -4,8 +4,8 @@ import numpy as np
 
 from popjax.core.errors import warn
 from popjax.fitting.estimate import Estimate
-from popjax.fitting.problem import Problem
-from popjax.fitting.scoring import Minima
+from popjax.fitting.problem.problem import Problem
+from popjax.numerics.fisher_scoring import Minima
 
 _MAX_ROUNDS = 60
 _LIMIT_WITHIN = 1e-3

@@ -2,15 +2,12 @@
 
 import csv
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import pandas as pd
 import xarray as xr
 
 from popjax.core.text import as_cell_text
-
-if TYPE_CHECKING:
-    from popjax.fitting.result import Fit
+from popjax.fitting.estimate import Estimate
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
@@ -19,14 +16,18 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
     table.to_csv(path, index=False, quoting=csv.QUOTE_NONNUMERIC, encoding="utf-8")
 
 
-def write_tables(fit: "Fit", intervals: xr.Dataset, folder: Path) -> None:
+def write_tables(
+    estimate: Estimate, intervals: xr.Dataset, predictions: xr.Dataset | None, folder: Path
+) -> None:
     """Write estimates.csv and, if the method makes them, predictions.csv."""
     folder.mkdir(parents=True, exist_ok=True)
-    estimates = pd.DataFrame({"estimate": fit.estimates, "standard_error": fit.standard_errors})
+    estimates = pd.DataFrame(
+        {"estimate": estimate.x, "standard_error": estimate.standard_errors}, estimate.names
+    )
     estimates = estimates.join(intervals[["lower", "upper"]].to_dataframe())
     write_table(estimates.rename_axis("parameter").reset_index(), folder / "estimates.csv")
-    if fit.method != "particle":
-        rows = fit.predict()[["observed", "predicted", "residual"]].to_dataframe().reset_index()
+    if predictions is not None:
+        rows = predictions[["observed", "predicted", "residual"]].to_dataframe().reset_index()
         write_table(
             rows.dropna(subset=["observed", "predicted"], how="all"), folder / "predictions.csv"
         )

@@ -1,27 +1,20 @@
-"""Turns an optimum into an `Estimate`, with everything that should make a user doubt it."""
+"""Turns an optimum into an `Estimate`, with its diagnostics and warnings."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from popjax.fitting.curvature import Curvature, curvature, degrees_of_freedom
-from popjax.fitting.estimate import Estimate, Row
-from popjax.fitting.problem import Problem
-from popjax.fitting.residuals import r_squared, residuals
+from popjax.fitting.estimate import Coefficient, Estimate
+from popjax.fitting.problem.problem import Problem
+from popjax.fitting.problem.settings import COUNT_ERRORS
+from popjax.fitting.problem.unknowns import first_counts
 from popjax.fitting.search import Optimum, on_bounds
-from popjax.fitting.settings import COUNT_ERRORS
-from popjax.fitting.unknowns import first_counts
+from popjax.fitting.uncertainty.curvature import Curvature, curvature, degrees_of_freedom
+from popjax.fitting.uncertainty.residuals import r_squared, residuals
+from popjax.fitting.wording import listed
 
 _CONFOUNDED_ABOVE = 0.999
 _CHAOTIC_ABOVE = 100
-_MAX_NAMES_LISTED = 8
-
-
-def listed(names: list[str]) -> str:
-    """`names` as they read in a sentence."""
-    if len(names) > _MAX_NAMES_LISTED:
-        names = [*names[:_MAX_NAMES_LISTED], f"{len(names) - _MAX_NAMES_LISTED} more"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _error_covariance(problem: Problem, errors: np.ndarray) -> np.ndarray | None:
@@ -42,7 +35,7 @@ def _autocorrelation(problem: Problem, errors: np.ndarray) -> tuple[float, int]:
     return float(products.sum() / max(errors @ errors, 1e-300)), len(products)
 
 
-def _doubts_of_estimates(
+def _warnings_about_estimates(
     problem: Problem, x: np.ndarray, bound: np.ndarray, information: np.ndarray, found: Curvature
 ) -> Iterator[str]:
     names, wanted = np.array(problem.unknowns.names), problem.unknowns.of_kind("parameter")
@@ -62,7 +55,7 @@ def _doubts_of_estimates(
     errors = np.sqrt(np.diag(found.covariance))
     with np.errstate(all="ignore"):
         correlation = np.abs(found.covariance / np.outer(errors, errors) - np.eye(len(x)))
-    confounded = (found.open & ~idle) | (correlation[wanted] > _CONFOUNDED_ABOVE).any(
+    confounded = (found.undetermined & ~idle) | (correlation[wanted] > _CONFOUNDED_ABOVE).any(
         axis=0
     ) & wanted
     if confounded.sum() == 1:
@@ -89,7 +82,7 @@ def _amplification(problem: Problem, x: np.ndarray) -> float:
     return float(np.max(change / np.where(size > 0, size, 1))) / 1e-7
 
 
-def _doubts_of_method(
+def _warnings_about_method(
     problem: Problem, x: np.ndarray, predicted: np.ndarray, errors: np.ndarray
 ) -> Iterator[str]:
     observations, name = problem.observations, type(problem.model).__name__
@@ -104,7 +97,7 @@ def _doubts_of_method(
             f"no two complete censuses are one interval ({observations.interval:g}) apart. If the "
             "counts there were less frequent, give read_census a longer interval=."
         )
-    if problem.runs.begin.shape[1] > 1 and not problem.handles.keep_structure:
+    if problem.runs.begin.shape[1] > 1 and not problem.settable.keeps_structure:
         yield (
             f"Setting the observables of {name} also resets the rest of its state, so each segment "
             "begins with a false transient. Use a long segment=, or method='trajectory'."
@@ -121,8 +114,8 @@ def _doubts_of_method(
                 f"The counts vary {excess:.3g} times as much as Poisson counts do, so the "
                 "intervals are too narrow. Use errors='negative-binomial'."
             )
-    if problem.likelihood.plan.timing.weights is not None:
-        rougher = problem.predict(x[None], problem.plan(problem.runs, points=3))[0][0]
+    if problem.likelihood.predictor.timing.weights is not None:
+        rougher = problem.predict(x[None], problem.predictor(problem.runs, points=3))[0][0]
         change = np.nanmean((residuals(problem, x, rougher, problem.counts) - errors) ** 2)
         misfit = np.nanmean(np.abs(predicted - problem.counts)) / np.nanmean(problem.counts)
         if change > 0.01 * np.nanmean(errors**2) and misfit > 1e-3:
@@ -145,7 +138,7 @@ def _notes(
         if np.ptp(problem.spread) > 1e-6:
             yield "The censuses keep no schedule, so an error's variance grows with the wait."
     restarts = problem.settings.method != "trajectory"
-    if restarts and problem.handles.fix_state and not problem.handles.keep_structure:
+    if restarts and problem.settable.is_complete and not problem.settable.keeps_structure:
         yield "Each restart also resets detail of the state, which moves a step by under 1%."
     if exact:
         yield f"The model reproduces {listed(exact)} to within rounding."
@@ -163,19 +156,19 @@ def _notes(
 def _initial(problem: Problem, x: np.ndarray) -> dict[str, float]:
     """Where the first replicate starts, so that the fitted model begins as its population did."""
     slots = problem.unknowns.starts
-    values = np.where(slots.index < 0, slots.known, np.append(x, 0)[slots.index])[0, 0]
+    values = np.where(slots.unknown < 0, slots.known, np.append(x, 0)[slots.unknown])[0, 0]
     if problem.settings.one_step:
         if problem.model.initial:
             return {}
-        values = first_counts(problem.observations, problem.handles, problem.runs)[0, 0]
+        values = first_counts(problem.observations, problem.settable, problem.runs)[0, 0]
     return {
         name: float(value)
-        for name, value in zip(problem.handles.names, values, strict=True)
-        if name in problem.handles.observable and not np.isnan(value)
+        for name, value in zip(problem.settable.names, values, strict=True)
+        if name in problem.settable.observable and not np.isnan(value)
     }
 
 
-def appraise(problem: Problem, optimum: Optimum) -> Estimate:
+def make_estimate(problem: Problem, optimum: Optimum) -> Estimate:
     """The estimate at `optimum`."""
     x, names = optimum.x, problem.observations.names
     information = problem.evaluate(x[None]).information[0]
@@ -197,8 +190,8 @@ def appraise(problem: Problem, optimum: Optimum) -> Estimate:
             serial.append(name)
 
     warnings = [
-        *_doubts_of_estimates(problem, x, bound, information, found),
-        *_doubts_of_method(problem, x, predicted, errors),
+        *_warnings_about_estimates(problem, x, bound, information, found),
+        *_warnings_about_method(problem, x, predicted, errors),
     ]
     if not optimum.converged:
         other = "multiple-shooting" if problem.settings.method == "trajectory" else None
@@ -209,7 +202,7 @@ def appraise(problem: Problem, optimum: Optimum) -> Estimate:
             + (f"; for cycles or chaos use method={other!r}." if other else "."),
         )
     rows = [
-        Row(u.name, u.kind, u.path, u.treatment, *map(float, numbers))
+        Coefficient(u.name, u.kind, u.path, u.treatment, *map(float, numbers))
         for u, *numbers in zip(problem.unknowns.each, x, *problem.box[:2], strict=True)
     ]
     search = f"{optimum.agreeing} of {optimum.starts} starts reached this optimum"

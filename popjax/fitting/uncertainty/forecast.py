@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 
 from popjax.core.errors import PopjaxError, warn
+from popjax.fitting.counts import census_dataset
 from popjax.fitting.estimate import Estimate
-from popjax.fitting.held_out import census_dataset, parameter_rows
-from popjax.fitting.likelihood import from_scale, to_scale
-from popjax.fitting.problem import Problem
-from popjax.fitting.residuals import with_errors
-from popjax.fitting.runs import Runs
-from popjax.fitting.unknowns import Slots, first_counts
+from popjax.fitting.problem.likelihood import from_scale, to_scale
+from popjax.fitting.problem.problem import Problem
+from popjax.fitting.problem.runs import Runs
+from popjax.fitting.problem.unknowns import Slots, first_counts
+from popjax.fitting.uncertainty.residuals import with_errors
 
 _MAX_NUMBERS = 10**8
 
@@ -56,10 +56,10 @@ def _step_by_step(
     for elapsed in ahead - ahead[0]:
         begin, first = (now + elapsed)[:, None], counts.transpose(0, 2, 3, 1)
         runs = Runs(owners, begin, first, begin[..., None] + ahead[0], first, np.ones(len(last)))
-        known = first_counts(observations, problem.handles, runs)
+        known = first_counts(observations, problem.settable, runs)
         starts = Slots(np.full(known.shape[1:], -1), known)
         means, status = problem.predict(
-            draws, problem.plan(runs), parameter_rows(problem, last), starts
+            draws, problem.predictor(runs), problem.unknowns.parameters_like(last), starts
         )
         # A draw that has failed must not start afresh from the model's own initial state.
         status = status | np.isnan(counts).any(axis=(1, 3))
@@ -82,9 +82,11 @@ def _running_on(
     times = np.full((*past.begin.shape, len(ahead)), np.nan)
     times[each, final] = now[:, None] + ahead
     runs = past._replace(times=times)
-    plan = dataclasses.replace(problem, runs=runs).plan(runs)
+    predictor = dataclasses.replace(problem, runs=runs).predictor(runs)
     starts = Slots(*(part[last] for part in problem.unknowns.starts))
-    means, status = problem.predict(draws, plan, parameter_rows(problem, last), starts)
+    means, status = problem.predict(
+        draws, predictor, problem.unknowns.parameters_like(last), starts
+    )
     means = means.reshape(*means.shape[:2], *times.shape)[:, :, each, final]
     return _noisy(problem, estimate, means, status, rng), now
 

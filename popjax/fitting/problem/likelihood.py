@@ -5,7 +5,8 @@ errors have their variances at the best values for the residuals, so they need n
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -15,8 +16,11 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array
 
 from popjax.core.status import Status
-from popjax.fitting.prediction import Plan, predict
-from popjax.fitting.unknowns import Slots
+from popjax.fitting.problem.predictor import Predictor, predict
+from popjax.fitting.problem.unknowns import Slots
+from popjax.numerics.fisher_scoring import Evaluation
+
+_Counts = TypeVar("_Counts", np.ndarray, Array)
 
 
 class Likelihood(eqx.Module):
@@ -30,25 +34,17 @@ class Likelihood(eqx.Module):
         estimates_starts: Whether any starting value is unknown.
     """
 
-    plan: Plan
+    predictor: Predictor
     parameters: Slots
     starts: Slots
-    spread: Any
-    floor: Any
+    spread: np.ndarray
+    floor: np.ndarray
     scale: str = eqx.field(static=True)
     errors: str = eqx.field(static=True)
     estimates_starts: bool = eqx.field(static=True)
 
 
-class Evaluation(NamedTuple):
-    """The negative log-likelihood, less a constant, and what a search needs of it."""
-
-    value: Any
-    gradient: Any
-    information: Any
-
-
-def to_scale(counts: Any, scale: str, xp: Any = np) -> Any:
+def to_scale(counts: _Counts, scale: str, xp: ModuleType = np) -> _Counts:
     """`counts` on the scale on which errors are normal."""
     if scale == "sqrt":
         # Written so that a prediction of exactly zero has a finite derivative.
@@ -66,7 +62,7 @@ def from_scale(values: np.ndarray, scale: str) -> np.ndarray:
 def fill(slots: Slots, x: Array) -> Array:
     """The values in `slots` when the unknowns are `x`."""
     padded = jnp.append(x, 0.0)
-    return jnp.where(slots.index < 0, slots.known, padded[slots.index])
+    return jnp.where(slots.unknown < 0, slots.known, padded[slots.unknown])
 
 
 def _inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
@@ -81,7 +77,7 @@ def _inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
 
 
 def _normal(
-    errors: str, residuals: Array, counted: Array, floor: Array
+    errors: str, residuals: Array, counted: Array, floor: np.ndarray
 ) -> tuple[Array, Callable[[Array], Array]]:
     size, counts = len(residuals), counted.sum(axis=(1, 2))
     if errors == "full":
@@ -114,7 +110,7 @@ def _count_deviance(mean: Array, y: Array, counted: Array, dispersion: Array | N
 
 
 def _dispersion(likelihood: Likelihood, x: Array) -> Array | None:
-    size = len(likelihood.plan.observables)
+    size = len(likelihood.predictor.observables)
     return x[-size:] if likelihood.errors == "negative-binomial" else None
 
 
@@ -122,7 +118,7 @@ def _means(
     likelihood: Likelihood, parameters: Array, starts: Array, counted: Array
 ) -> tuple[Array, tuple[Array, Array]]:
     """The predictions on the errors' scale; then as counts, and whether the model failed."""
-    counts, status = predict(likelihood.plan, parameters, starts)
+    counts, status = predict(likelihood.predictor, parameters, starts)
     means = to_scale(jnp.where(counted, counts, 1), likelihood.scale, jnp)
     # A run with nothing to match, such as one that is held out, may fail freely.
     failed = ((status != Status.OK) & counted.any(axis=(0, 2))).any()
@@ -154,7 +150,7 @@ def value_at(likelihood: Likelihood, x: Array, y: Array) -> Array:
     return jnp.where(failed | jnp.isnan(value), jnp.inf, value)
 
 
-def evaluate(likelihood: Likelihood, x: Array, y: Array) -> tuple[Evaluation, Array]:
+def evaluate(likelihood: Likelihood, x: Array, y: Array) -> tuple[Evaluation[Array], Array]:
     """`value_at` with its derivatives, by forward mode, and the predicted counts.
 
     A run depends on few of the unknowns, so all runs share each tangent: the cost does not grow
@@ -163,14 +159,14 @@ def evaluate(likelihood: Likelihood, x: Array, y: Array) -> tuple[Evaluation, Ar
     parameters = fill(likelihood.parameters, x)
     starts = fill(likelihood.starts, x) if likelihood.estimates_starts else likelihood.starts.known
     runs, width, counted = len(starts), parameters.shape[1], ~jnp.isnan(y)
-    index = jnp.broadcast_to(likelihood.parameters.index, (runs, width))
+    index = jnp.broadcast_to(likelihood.parameters.unknown, (runs, width))
     if likelihood.estimates_starts:
-        index = jnp.concatenate([index, likelihood.starts.index.reshape(runs, -1)], axis=1)
+        index = jnp.concatenate([index, likelihood.starts.unknown.reshape(runs, -1)], axis=1)
 
-    def moved(change: Array) -> tuple[Array, Any]:
-        begun = starts
+    def moved(change: Array) -> tuple[Array, tuple[Array, Array]]:
+        begun = jnp.asarray(starts)
         if likelihood.estimates_starts:
-            begun = starts + change[width:].reshape(starts.shape[1:])
+            begun = begun + change[width:].reshape(starts.shape[1:])
         return _means(likelihood, parameters + change[:width], begun, counted)
 
     origin = jnp.zeros(index.shape[1])
@@ -207,8 +203,8 @@ def evaluate(likelihood: Likelihood, x: Array, y: Array) -> tuple[Evaluation, Ar
 
 
 def predicted_counts(
-    shared: tuple[Plan, Slots, Any], x: Array, known: Array
+    shared: tuple[Predictor, Slots, np.ndarray], x: Array, known: np.ndarray
 ) -> tuple[Array, Array]:
     """`predict` at the unknowns `x`, with `known` for the starting values that are not."""
-    plan, parameters, index = shared
-    return predict(plan, fill(parameters, x), fill(Slots(index, known), x))
+    predictor, parameters, index = shared
+    return predict(predictor, fill(parameters, x), fill(Slots(index, known), x))

@@ -1,12 +1,12 @@
 """Runs a model over the segments of a census, through the model contract alone."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from popjax.core.errors import PopjaxError
 from popjax.core.explaining import explaining
@@ -15,8 +15,8 @@ from popjax.core.model import Model, State
 from popjax.core.paths import set_parameters
 from popjax.core.status import first_failure
 from popjax.core.stepping import advance, observe, run_status, start, step, vector_field
-from popjax.fitting.handles import set_handles
-from popjax.fitting.runs import Runs
+from popjax.fitting.problem.runs import Runs
+from popjax.fitting.problem.settable import set_variables
 
 _MAX_STEPS = 5_000_000
 _ON_STEP_WITHIN = 1e-6
@@ -25,26 +25,26 @@ _ON_STEP_WITHIN = 1e-6
 class Timing(NamedTuple):
     """When segments run and are read, over (run, segment, ...). A record is `stride` steps."""
 
-    begin: Any  # in steps; of an integer type if all are whole
-    records: Any
-    at: Any  # (..., census): the record to read, or the first of four to interpolate
-    weights: Any = None  # (..., census, 4), unless every census falls on a record
-    marks: Any = None  # (..., record + 1): model times, if the model can be run to any time
+    begin: np.ndarray  # in steps; of an integer type if all are whole
+    records: np.ndarray
+    at: np.ndarray  # (..., census): the record to read, or the first of four to interpolate
+    weights: np.ndarray | None = None  # (..., census, 4), unless every census falls on a record
+    marks: np.ndarray | None = None  # (..., record + 1): model times, for a flow
 
 
-class Plan(eqx.Module):
+class Predictor(eqx.Module):
     """All that turns parameters and starting values into predicted counts."""
 
     model: Model
     timing: Timing
     paths: tuple[str, ...] = eqx.field(static=True)
-    handles: tuple[str, ...] = eqx.field(static=True)
+    settable: tuple[str, ...] = eqx.field(static=True)
     observables: tuple[str, ...] = eqx.field(static=True)
     stride: int = eqx.field(static=True)
     records: int = eqx.field(static=True)
     ragged: bool = eqx.field(static=True)
     #: Whether no starting value is NaN, so that none need be tested.
-    sets_every_handle: bool = eqx.field(static=True, default=False)
+    sets_every_variable: bool = eqx.field(static=True, default=False)
     #: Whether reverse-mode gradients are wanted, which take longer to compile for a flow.
     reversible: bool = eqx.field(static=True, default=False)
 
@@ -72,25 +72,26 @@ def _exact_timing(begin: np.ndarray, times: np.ndarray) -> Timing:
     needed = np.asarray((np.diff(marks) > 0).any(axis=(0, 1)))
     needed[0] |= not needed.any()
     at = np.broadcast_to(np.cumsum(needed)[:-1], times.shape)
-    return Timing(None, None, np.array(at), marks=marks[..., np.append(True, needed)])
+    unused = np.zeros(begin.shape, int)
+    return Timing(unused, unused, np.array(at), marks=marks[..., np.append(True, needed)])
 
 
-def make_plan(
+def make_predictor(
     model: Model,
     runs: Runs,
     origin: float,
     time_unit: float,
     paths: tuple[str, ...],
-    handles: tuple[str, ...],
+    settable: tuple[str, ...],
     observables: tuple[str, ...],
     points: int = 4,
-) -> Plan:
-    """The plan for `runs`. A census between steps is interpolated from `points` of them."""
+) -> Predictor:
+    """The predictor of `runs`. A census between steps is interpolated from `points` of them."""
     if (field := model.capabilities().vector_field) and field.is_whole_step:
         timing = _exact_timing((runs.begin - origin) / time_unit, (runs.times - origin) / time_unit)
-        return Plan(
-            model, timing, paths, handles, observables, 1, timing.marks.shape[-1] - 1, False
-        )
+        assert timing.marks is not None
+        records = timing.marks.shape[-1] - 1
+        return Predictor(model, timing, paths, settable, observables, 1, records, False)
     length = time_unit * model.dt
     opens = (runs.begin[:, :1] - origin) / length
     since = (runs.times - runs.begin[:, :1, None]) / length
@@ -129,7 +130,7 @@ def make_plan(
         timing = Timing(begin, steps, at, _lagrange(position - at, np.minimum(last + 1, points)))
     records = max(int(timing.records.max()), 1)
     ragged = bool((timing.records != records).any())
-    return Plan(model, timing, paths, handles, observables, stride, records, ragged)
+    return Predictor(model, timing, paths, settable, observables, stride, records, ragged)
 
 
 def _advance(model: Model, state: State, first: Array, count: int) -> State:
@@ -156,48 +157,54 @@ def _interpolated(path: Array, timing: Timing) -> Array:
 
 
 def _segment(
-    plan: Plan, model: Model, state: State, starts: Array, timing: Timing
+    predictor: Predictor, model: Model, state: State, starts: Array, timing: Timing
 ) -> tuple[State, tuple[Array, Array]]:
     def seen(state: State) -> Array:
-        return jnp.stack(list(observe(model, state, plan.observables).values()))
+        return jnp.stack(list(observe(model, state, predictor.observables).values()))
 
-    def record(state: State, n: Any) -> tuple[State, Array]:
+    def record(state: State, n: Array | int) -> tuple[State, Array]:
         if timing.marks is None:
-            after = _advance(model, state, timing.begin + n * plan.stride, plan.stride)
+            after = _advance(model, state, timing.begin + n * predictor.stride, predictor.stride)
         else:
             now, later = timing.marks[n], timing.marks[n + 1]
             field = vector_field(model)
-            solve = field.solve if plan.reversible else field.solve_forward or field.solve
+            solve = field.solve if predictor.reversible else field.solve_forward or field.solve
             after = solve(state, now, later - now)
-        if plan.ragged:
+        if predictor.ragged:
             after = jax.tree.map(lambda a, b: jnp.where(n < timing.records, a, b), after, state)
         return after, seen(after)
 
-    state = set_handles(model, state, plan.handles, starts, plan.sets_every_handle)
-    if plan.records == 1 and timing.weights is None:
+    state = set_variables(model, state, predictor.settable, starts, predictor.sets_every_variable)
+    if predictor.records == 1 and timing.weights is None:
         end, last = record(state, 0)
         counts = jnp.where(timing.at == 0, seen(state)[:, None], last[:, None])
     else:
-        end, path = scan(record, state, 0, plan.records)
+        end, path = scan(record, state, 0, predictor.records)
         counts = _interpolated(jnp.concatenate([seen(state)[None], path]).T, timing)
     return end, (counts, run_status(model, end))
 
 
-def predict(plan: Plan, parameters: Array, starts: Array) -> tuple[Array, Array]:
+def predict(predictor: Predictor, parameters: Array, starts: Array) -> tuple[Array, Array]:
     """Counts over (observable, run, census), a chain's segments end to end; each run's status."""
 
     def run(values: Array, starts: Array, timing: Timing) -> tuple[Array, Array]:
-        model = set_parameters(plan.model, {path: values[i] for i, path in enumerate(plan.paths)})
+        model = set_parameters(
+            predictor.model, {path: values[i] for i, path in enumerate(predictor.paths)}
+        )
         state = start(model)
         if len(starts) == 1:
-            return _segment(plan, model, state, *jax.tree.map(lambda x: x[0], (starts, timing)))[1]
+            return _segment(
+                predictor, model, state, *jax.tree.map(lambda x: x[0], (starts, timing))
+            )[1]
 
-        def one_segment(state: Any, inputs: tuple) -> tuple[Any, Any]:
-            return _segment(plan, model, state, *inputs)
+        def one_segment(state: State, inputs: tuple[Array, Timing]) -> tuple[State, PyTree]:
+            return _segment(predictor, model, state, *inputs)
 
         _, (counts, status) = jax.lax.scan(one_segment, state, (starts, timing))
-        return jnp.moveaxis(counts, 0, 1).reshape(len(plan.observables), -1), first_failure(*status)
+        return jnp.moveaxis(counts, 0, 1).reshape(len(predictor.observables), -1), first_failure(
+            *status
+        )
 
     shared = len(parameters) == 1
     batched = jax.vmap(run, (None if shared else 0, 0, 0), (1, 0))
-    return batched(parameters[0] if shared else parameters, starts, plan.timing)
+    return batched(parameters[0] if shared else parameters, starts, predictor.timing)

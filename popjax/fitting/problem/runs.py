@@ -13,8 +13,8 @@ import numpy as np
 from popjax.census import Observations, Replicate
 from popjax.core.errors import PopjaxError
 from popjax.core.model import Model
-from popjax.fitting.handles import Handles
-from popjax.fitting.settings import Settings
+from popjax.fitting.problem.settable import SettableState
+from popjax.fitting.problem.settings import FitSettings
 
 _SEGMENT_CENSUSES = 6
 _MAX_SEGMENT_STATES = 300
@@ -39,7 +39,7 @@ def time_origin(observations: Observations) -> float:
 
 
 def make_runs(
-    model: Model, observations: Observations, settings: Settings, handles: Handles
+    model: Model, observations: Observations, settings: FitSettings, settable: SettableState
 ) -> Runs:
     """The runs of `settings.method`."""
     step = settings.time_unit * model.dt
@@ -52,23 +52,23 @@ def make_runs(
             observations, replicates=tuple(replicates), interval=step
         )
     if settings.one_step:
-        _check_one_step(model, observations, settings, handles)
+        _check_one_step(model, observations, settings, settable)
         return _transitions(model, observations)
     if not model.capabilities().time.continuous:
         observations = _on_steps(observations, step)
-    return _segments(observations, settings, handles)
+    return _segments(observations, settings, settable)
 
 
 def _check_one_step(
-    model: Model, observations: Observations, settings: Settings, handles: Handles
+    model: Model, observations: Observations, settings: FitSettings, settable: SettableState
 ) -> None:
-    if handles.counts_fix_state:
+    if settable.all_counted:
         return
-    uncounted = [name for name in handles.names if name not in observations.names]
+    uncounted = [name for name in settable.names if name not in observations.names]
     reason = "holds more than the counts give, such as ages or a history"
     if uncounted:
         reason = f"includes {', '.join(uncounted)}, which the census has no column for"
-    elif handles.fix_state:
+    elif settable.is_complete:
         reason = "is transformed by observe(), with no set_observables to undo that"
     raise PopjaxError(
         f"method={settings.method!r} predicts each census from the one before, but the state of "
@@ -133,32 +133,32 @@ def _on_steps(observations: Observations, step: float) -> Observations:
     return dataclasses.replace(regular, replicates=tuple(replicates))
 
 
-def _segment_length(observations: Observations, handles: Handles) -> int:
+def _segment_length(observations: Observations, settable: SettableState) -> int:
     lengths = [len(series.times) for series in observations.replicates]
-    states = len(handles.names)
+    states = len(settable.names)
     return max(
         _SEGMENT_CENSUSES,
         math.ceil(4 * states / len(observations.names)),
         math.ceil(sum(lengths) * states / _MAX_SEGMENT_STATES),
-        0 if handles.fix_state else math.ceil(max(lengths) / _MAX_CHAINED_SEGMENTS),
+        0 if settable.is_complete else math.ceil(max(lengths) / _MAX_CHAINED_SEGMENTS),
     )
 
 
-def _segments(observations: Observations, settings: Settings, handles: Handles) -> Runs:
+def _segments(observations: Observations, settings: FitSettings, settable: SettableState) -> Runs:
     shooting = settings.method == "multiple-shooting"
-    if shooting and not handles.names:
+    if shooting and not settable.names:
         raise PopjaxError(
             "Multiple shooting restarts the model from estimated states, but none of this model's "
             "observables can be set. Define set_observables, or use method='trajectory'."
         )
-    length = settings.segment or _segment_length(observations, handles)
+    length = settings.segment or _segment_length(observations, settable)
     chains: list[tuple[int, Replicate, list[np.ndarray]]] = []
     for index, series in enumerate(observations.replicates):
         if not (size := len(series.times)):
             continue
         pieces = np.array_split(np.arange(size), max(size // length, 1) if shooting else 1)
-        # What the handles leave open, such as the ages within a stage, is carried along a chain.
-        groups = [[piece] for piece in pieces] if handles.fix_state else [pieces]
+        # What cannot be set, such as the ages within a stage, is carried along a chain.
+        groups = [[piece] for piece in pieces] if settable.is_complete else [pieces]
         chains += [(index, series, group) for group in groups]
     shape = (
         len(chains),

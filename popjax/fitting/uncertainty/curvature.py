@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popjax.fitting.problem import Problem
+from popjax.fitting.problem.problem import Problem
 
 # The least eigenvalue that the information, scaled to a unit diagonal, owes to more than rounding.
 _SINGULAR_BELOW = 1e-11
@@ -12,11 +12,11 @@ _MAX_DIFFERENCED = 60
 
 
 class Curvature(NamedTuple):
-    """See `Estimate`. `open` marks the unknowns on which some flat direction bears."""
+    """See `Estimate`. `undetermined` marks the unknowns on which some flat direction bears."""
 
     covariance: np.ndarray
     inflation: np.ndarray
-    open: np.ndarray
+    undetermined: np.ndarray
 
 
 def _invert(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

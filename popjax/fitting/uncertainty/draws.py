@@ -4,10 +4,10 @@ import numpy as np
 
 from popjax.core.errors import PopjaxError, warn
 from popjax.engine.tiles import progress_bar
-from popjax.fitting.appraisal import listed
 from popjax.fitting.estimate import Estimate
-from popjax.fitting.problem import Problem
-from popjax.fitting.residuals import with_errors
+from popjax.fitting.problem.problem import Problem
+from popjax.fitting.uncertainty.residuals import with_errors
+from popjax.fitting.wording import listed
 
 # A gain in log-likelihood this small is a thousandth of a standard error.
 _REFIT_TOLERANCE = 1e-6

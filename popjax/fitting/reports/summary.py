@@ -3,15 +3,14 @@
 import math
 import textwrap
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from popjax.core.paths import parameters
-from popjax.fitting.settings import COUNT_ERRORS
-
-if TYPE_CHECKING:
-    from popjax.fitting.result import Fit
+from popjax.fitting.problem.settings import COUNT_ERRORS
+from popjax.fitting.record import FitRecord
 
 _METHODS = {
     "one-step": "one-step maximum likelihood",
@@ -46,8 +45,8 @@ def table(rows: list[list[str]]) -> list[str]:
     ]
 
 
-def _heading(fit: "Fit") -> list[str]:
-    settings, observations = fit._settings, fit._observations
+def _heading(fit: FitRecord) -> list[str]:
+    settings, observations = fit.settings, fit.observations
     errors = f"normal errors on the {_SCALES[settings.scale]} scale"
     if settings.errors in COUNT_ERRORS:
         errors = f"{settings.errors.replace('poisson', 'Poisson')} errors"
@@ -56,11 +55,9 @@ def _heading(fit: "Fit") -> list[str]:
         span += f" {observations.unit}{'' if span == '1' else 's'}"
     else:
         span += " in the time column"
-    unit = (
-        "unit of model time" if fit._given.capabilities().time.continuous else "step of the model"
-    )
+    unit = "unit of model time" if fit.model.capabilities().time.continuous else "step of the model"
     return [
-        f"{type(fit._given).__name__} fitted to {fit._source} by {_METHODS[fit.method]},",
+        f"{type(fit.model).__name__} fitted to {fit.source} by {_METHODS[settings.method]},",
         f"with {errors}",
         "",
         *(f"  {line}" for line in observations.report.splitlines()),
@@ -68,9 +65,9 @@ def _heading(fit: "Fit") -> list[str]:
     ]
 
 
-def _estimates(fit: "Fit", limits: np.ndarray, method: str, level: float) -> list[str]:
+def _estimates(fit: FitRecord, limits: np.ndarray, method: str, level: float) -> list[str]:
     rows = [["", "estimate", "std. error", f"{100 * level:g}% {method} interval"]]
-    chosen, estimate = fit._chosen(None), fit._estimate
+    chosen, estimate = fit.chosen(None), fit.estimate
     intervals = dict(zip(chosen, limits.T, strict=True))
     initial = [i for i, row in enumerate(estimate.rows) if row.kind == "initial"]
     shown = initial if len(initial) <= _MAX_INITIAL_STATES_SHOWN else []
@@ -87,29 +84,29 @@ def _estimates(fit: "Fit", limits: np.ndarray, method: str, level: float) -> lis
     return lines
 
 
-def held_parameters(fit: "Fit") -> dict[str, Any]:
+def held_parameters(fit: FitRecord) -> dict[str, Any]:
     """The single numbers that were not estimated."""
-    inner = f"{fit._given.capabilities().wraps}."
-    free = {row.path.removeprefix(inner) for row in fit._estimate.rows if row.kind == "parameter"}
+    inner = f"{fit.model.capabilities().wraps}."
+    free = {row.path.removeprefix(inner) for row in fit.estimate.rows if row.kind == "parameter"}
     held = {
         path: float(value)
-        for path, value in parameters(fit._given).items()
+        for path, value in parameters(fit.model).items()
         if not np.ndim(value) and path.removeprefix(inner) not in free and path != "replicate"
     }
     given = {
-        p: v for p, v in fit._settings.fixed.items() if p.startswith("initial.") and v is not None
+        p: v for p, v in fit.settings.fixed.items() if p.startswith("initial.") and v is not None
     }
-    return held | given | fit._held_by_treatment()
+    return held | given | fit.held_by_treatment()
 
 
-def _short(value: Any) -> str:
+def _short(value: float | dict[str, float]) -> str:
     if isinstance(value, dict):
         return " / ".join(f"{each:.6g} ({treatment})" for treatment, each in value.items())
     return f"{value:.6g}"
 
 
-def _diagnostics(fit: "Fit") -> list[str]:
-    diagnostics, covariance = fit._estimate.diagnostics, fit._estimate.error_covariance
+def _diagnostics(fit: FitRecord) -> list[str]:
+    diagnostics, covariance = fit.estimate.diagnostics, fit.estimate.error_covariance
     if not diagnostics:
         return []
     rows = [["", "R²", "residual autocorrelation"]]
@@ -128,39 +125,45 @@ def _wrapped(text: str) -> list[str]:
 
 
 def summarise(
-    fit: "Fit", limits: np.ndarray, method: str, level: float, reword: Callable[[str], str] = str
+    fit: FitRecord,
+    limits: np.ndarray,
+    method: str,
+    level: float,
+    reword: Callable[[str], str] = str,
 ) -> str:
     """The report, with `limits` for what is not an initial state, and remarks through `reword`."""
-    estimate = fit._estimate
+    estimate = fit.estimate
     lines = [
         *_heading(fit),
         "",
         *_estimates(fit, limits, method.replace("wald", "Wald"), level),
         *_diagnostics(fit),
         "",
-        f"  Log-likelihood {fit.log_likelihood:.4f}, AIC {fit.aic:.2f} "
+        f"  Log-likelihood {estimate.log_likelihood:.4f}, AIC {estimate.aic:.2f} "
         f"({estimate.num_observations} counts, {estimate.num_parameters} numbers estimated)",
-        f"  {'Converged' if fit.converged else 'Did not converge'}; {estimate.search}.",
+        f"  {'Converged' if estimate.converged else 'Did not converge'}; {estimate.search}.",
     ]
-    remarks = [f"Warning: {text}" for text in fit.warnings] + [f"Note: {n}" for n in estimate.notes]
+    remarks = [f"Warning: {text}" for text in estimate.warnings] + [
+        f"Note: {n}" for n in estimate.notes
+    ]
     if remarks:
         lines += ["", *(line for remark in remarks for line in _wrapped(reword(remark)))]
     return printable("\n".join(lines))
 
 
-def as_record(fit: "Fit", intervals: Any) -> dict[str, Any]:
+def as_json(fit: FitRecord, intervals: xr.Dataset) -> dict[str, Any]:
     """What `popjax fit --json` prints. A number that is not finite is None."""
-    estimate, settings, observations = fit._estimate, fit._settings, fit._observations
+    estimate, settings, observations = fit.estimate, fit.settings, fit.observations
     limits = intervals[["lower", "upper"]].to_dataframe().to_dict("index")
     covariance = estimate.error_covariance
     return finite(
         {
-            "model": type(fit._given).__name__,
+            "model": type(fit.model).__name__,
             "method": settings.method,
             "scale": settings.scale,
             "errors": settings.errors,
             "census": {
-                "source": fit._source,
+                "source": fit.source,
                 "columns": observations.columns,
                 "replicates": [series.label for series in observations.replicates],
                 "interval": observations.interval,
@@ -168,18 +171,20 @@ def as_record(fit: "Fit", intervals: Any) -> dict[str, Any]:
                 "report": observations.report,
             },
             "time_unit": settings.time_unit,
-            "estimates": fit.estimates,
-            "standard_errors": fit.standard_errors,
+            "estimates": {row.name: row.value for row in estimate.rows},
+            "standard_errors": dict(
+                zip(estimate.names, estimate.standard_errors.tolist(), strict=True)
+            ),
             "intervals": {name: [each["lower"], each["upper"]] for name, each in limits.items()},
             "fixed": held_parameters(fit),
-            "log_likelihood": fit.log_likelihood,
-            "aic": fit.aic,
+            "log_likelihood": estimate.log_likelihood,
+            "aic": estimate.aic,
             "num_parameters": estimate.num_parameters,
             "num_observations": estimate.num_observations,
             "error_covariance": None if covariance is None else covariance.tolist(),
             "diagnostics": estimate.diagnostics,
-            "converged": fit.converged,
-            "warnings": fit.warnings,
+            "converged": estimate.converged,
+            "warnings": estimate.warnings,
             "notes": estimate.notes,
         }
     )

@@ -1,7 +1,7 @@
 """The numbers that a fit estimates, and where each goes in the model's runs."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +10,21 @@ from popjax.census import Observations
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.fields import ParamInfo
 from popjax.core.model import Model
-from popjax.core.paths import _find, check_scalar_paths, get_parameter, parameter_info, parameters
+from popjax.core.paths import (
+    check_scalar_paths,
+    get_parameter,
+    parameter_info,
+    parameters,
+    scalar_elements,
+)
 from popjax.core.precision import precision
-from popjax.fitting.handles import Handles
-from popjax.fitting.runs import Runs, opening
-from popjax.fitting.settings import Settings
+from popjax.fitting.problem.runs import Runs, opening
+from popjax.fitting.problem.settable import SettableState
+from popjax.fitting.problem.settings import FitSettings
 
 _MAX_UNKNOWNS = 600
 # Below this the negative binomial is the Poisson, and its density is lost to rounding.
-_LEAST_DISPERSION = 1e-6
+_MIN_DISPERSION = 1e-6
 
 
 class Unknown(NamedTuple):
@@ -33,10 +39,10 @@ class Unknown(NamedTuple):
 
 
 class Slots(NamedTuple):
-    """An array of which each element is unknown number `index`, or `known` where that is -1."""
+    """An array whose elements are the unknowns numbered `unknown`, or `known` where that is -1."""
 
-    index: Any
-    known: Any
+    unknown: np.ndarray
+    known: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,7 +52,7 @@ class Unknowns:
     Attributes:
         paths: The parameters that are set in each run.
         parameters: Their values, over (run, path); one row if all runs share them.
-        starts: The handles, over (run, segment, handle). NaN leaves one to the model.
+        starts: The state, over (run, segment, variable). NaN leaves one to the model.
     """
 
     each: tuple[Unknown, ...]
@@ -85,6 +91,11 @@ class Unknowns:
     def of_kind(self, kind: str) -> np.ndarray:
         return np.array([unknown.kind == kind for unknown in self.each], bool)
 
+    def parameters_like(self, runs: np.ndarray) -> Slots:
+        """The parameters' slots for new runs, each of which is like run number `runs[i]`."""
+        slots = self.parameters
+        return slots if len(slots.unknown) == 1 else Slots(slots.unknown[runs], slots.known[runs])
+
 
 def with_fixed(model: Model, fixed: Mapping[str, Any]) -> Model:
     """`model` with the values at which parameters are held for every treatment."""
@@ -97,27 +108,16 @@ def with_fixed(model: Model, fixed: Mapping[str, Any]) -> Model:
         return model.replace(values)
 
 
-def _is_initial(path: Any) -> bool:
+def _is_initial(path: str) -> bool:
     return str(path).startswith("initial.")
 
 
-def _elements(model: Model, path: str, zeros: bool = True) -> Iterator[tuple[tuple, str]]:
-    """Each single number at `path`: its identity, which aliases share, and its own path."""
-    place = _find(model, path)
-    if place.element or not np.ndim(place.value):
-        yield (place.keys, place.element), path
-        return
-    for index, value in np.ndenumerate(place.value):
-        if zeros or value != 0:
-            yield (place.keys, index), f"{path}[{', '.join(map(str, index))}]"
-
-
-def _selection(model: Model, paths: Any, zeros: bool = True) -> dict[tuple, str]:
+def _selection(model: Model, paths: Iterable[str], zeros: bool = True) -> dict[tuple, str]:
     chosen = [path for path in paths if not _is_initial(path)]
-    return dict(element for path in chosen for element in _elements(model, path, zeros))
+    return dict(element for path in chosen for element in scalar_elements(model, path, zeros))
 
 
-def _free_paths(model: Model, settings: Settings) -> dict[tuple, str]:
+def _free_paths(model: Model, settings: FitSettings) -> dict[tuple, str]:
     """The single numbers to estimate. An array's zeros are its structure, and stay."""
     asked = [*(settings.free or ()), *settings.per_treatment]
     for path in filter(_is_initial, asked):
@@ -132,12 +132,6 @@ def _free_paths(model: Model, settings: Settings) -> dict[tuple, str]:
         for key, path in chosen.items()
         if key not in fixed and np.isfinite(get_parameter(model, path))
     }
-
-
-def treatments_of(observations: Observations) -> list[str]:
-    """The treatments, in order; none if the census has no treatment column."""
-    found = [series.treatment for series in observations.replicates]
-    return [name for name in dict.fromkeys(found) if name is not None]
 
 
 def _held_by_treatment(
@@ -173,9 +167,9 @@ class Roles(NamedTuple):
     held: dict[str, Mapping[str, Any]]
 
 
-def parameter_roles(model: Model, observations: Observations, settings: Settings) -> Roles:
+def parameter_roles(model: Model, observations: Observations, settings: FitSettings) -> Roles:
     """What is to be done with each parameter. Call it inside `precision`."""
-    treatments = treatments_of(observations)
+    treatments = observations.treatments
     separate = _selection(model, settings.per_treatment)
     if settings.per_treatment and not treatments:
         raise PopjaxError(_NO_TREATMENTS.format(settings.per_treatment[0]))
@@ -190,10 +184,10 @@ def parameter_roles(model: Model, observations: Observations, settings: Settings
 
 
 def _parameter_slots(
-    model: Model, observations: Observations, settings: Settings, runs: Runs, each: list[Unknown]
+    model: Model, observations: Observations, settings: FitSettings, runs: Runs, each: list[Unknown]
 ) -> tuple[tuple[str, ...], Slots]:
     free, separate, held = parameter_roles(model, observations, settings)
-    treatments = treatments_of(observations)
+    treatments = observations.treatments
     paths = (*free, *held)
     rows = [observations.replicates[i].treatment for i in runs.replicate]
     of_run = np.array(rows if separate or held else [None], dtype=object)
@@ -209,33 +203,35 @@ def _parameter_slots(
     return paths, Slots(index, known)
 
 
-def first_counts(observations: Observations, handles: Handles, runs: Runs) -> np.ndarray:
-    """The count of each handle at the start of each segment, NaN where there is none."""
-    values = np.full((*runs.first.shape[:-1], len(handles.names)), np.nan)
+def first_counts(observations: Observations, settable: SettableState, runs: Runs) -> np.ndarray:
+    """The count of each state variable at the start of each segment, NaN where there is none."""
+    values = np.full((*runs.first.shape[:-1], len(settable.names)), np.nan)
     for column, name in enumerate(observations.names):
-        if name in handles.observable:
-            values[..., handles.names.index(name)] = runs.first[..., column]
+        if name in settable.observable:
+            values[..., settable.names.index(name)] = runs.first[..., column]
     return values
 
 
-def abundance_ratio(observations: Observations, handles: Handles) -> float:
+def abundance_ratio(observations: Observations, settable: SettableState) -> float:
     """How many times larger the counts are than the model's own initial values."""
     counts = np.concatenate([series.counts for series in observations.replicates])
     counted = [
-        v for n, v in zip(handles.names, handles.defaults, strict=True) if n in observations.names
+        v for n, v in zip(settable.names, settable.defaults, strict=True) if n in observations.names
     ]
-    own = np.abs(counted or handles.defaults or [1.0]).mean()
+    own = np.abs(counted or settable.defaults or [1.0]).mean()
     return float(np.nanmean(counts) / own) if own > 0 and np.nanmean(counts) > 0 else 1.0
 
 
-def _guesses(model: Model, observations: Observations, handles: Handles, runs: Runs) -> np.ndarray:
-    """Where the search for each segment's handles begins."""
-    ratio = abundance_ratio(observations, handles)
-    guesses = first_counts(observations, handles, runs)
+def _guesses(
+    model: Model, observations: Observations, settable: SettableState, runs: Runs
+) -> np.ndarray:
+    """Where the search for each segment's state begins."""
+    ratio = abundance_ratio(observations, settable)
+    guesses = first_counts(observations, settable, runs)
     counts = np.concatenate([series.counts for series in observations.replicates])
-    for column, (name, default) in enumerate(zip(handles.names, handles.defaults, strict=True)):
+    for column, (name, default) in enumerate(zip(settable.names, settable.defaults, strict=True)):
         values = guesses[..., column]
-        if name in observations.names and name in handles.observable:
+        if name in observations.names and name in settable.observable:
             own = counts[:, observations.names.index(name)]
             default = np.nanmean(own) if not np.isnan(own).all() else default
             # Many models never leave zero.
@@ -249,26 +245,26 @@ def _guesses(model: Model, observations: Observations, handles: Handles, runs: R
 def _start_slots(
     model: Model,
     observations: Observations,
-    settings: Settings,
-    handles: Handles,
+    settings: FitSettings,
+    settable: SettableState,
     runs: Runs,
     each: list[Unknown],
 ) -> Slots:
-    counted = first_counts(observations, handles, runs)
+    counted = first_counts(observations, settable, runs)
     index, known = np.full(counted.shape, -1), np.full(counted.shape, np.nan)
     if settings.one_step:
         return Slots(index, counted)
     held = {p.removeprefix("initial."): v for p, v in settings.fixed.items() if _is_initial(p)}
     for name, value in held.items():
-        check_choice("initial value", name, handles.names, type(model).__name__)
+        check_choice("initial value", name, settable.names, type(model).__name__)
         if isinstance(value, Mapping):
-            _held_by_treatment(model, f"initial.{name}", value, treatments_of(observations))
+            _held_by_treatment(model, f"initial.{name}", value, observations.treatments)
         else:
             model.capabilities().state.initial_bounds.check(f"initial.{name}", value)
-    guesses, opens = _guesses(model, observations, handles, runs), opening(runs)
+    guesses, opens = _guesses(model, observations, settable, runs), opening(runs)
     places: dict[tuple[str, ...], int] = {}
     for run, segment, column in np.ndindex(counted.shape):
-        at, name, first = (run, segment, column), handles.names[column], opens[run, segment]
+        at, name, first = (run, segment, column), settable.names[column], opens[run, segment]
         series = observations.replicates[runs.replicate[run]]
         if np.isnan(runs.begin[run, segment]):
             continue
@@ -293,14 +289,18 @@ def _start_slots(
 
 
 def make_unknowns(
-    model: Model, observations: Observations, settings: Settings, handles: Handles, runs: Runs
+    model: Model,
+    observations: Observations,
+    settings: FitSettings,
+    settable: SettableState,
+    runs: Runs,
 ) -> Unknowns:
     """Everything that `settings` leaves to be estimated."""
     each: list[Unknown] = []
     paths, values = _parameter_slots(model, observations, settings, runs, each)
-    starts = _start_slots(model, observations, settings, handles, runs, each)
+    starts = _start_slots(model, observations, settings, settable, runs, each)
     if settings.errors == "negative-binomial":
-        bounds = ParamInfo(low=_LEAST_DISPERSION)
+        bounds = ParamInfo(low=_MIN_DISPERSION)
         each += [Unknown(f"dispersion.{n}", "error", n, 0.2, bounds) for n in observations.names]
     if len(each) > _MAX_UNKNOWNS:
         raise PopjaxError(

@@ -1,7 +1,6 @@
 """The probability of each long-run regime, over draws of the parameters."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,12 +11,12 @@ from popjax.core.paths import parameters
 from popjax.core.precision import precision
 from popjax.engine.designs import Points
 from popjax.engine.sweep import sweep
-from popjax.fitting.held_out import text
+from popjax.fitting.wording import text
 from popjax.measures.attractor import Attractor
 from popjax.measures.regime import Regime
 
 
-def _skeleton(model: Model, columns: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
+def _skeleton(model: Model, columns: dict[str, np.ndarray]) -> tuple[Model, dict[str, np.ndarray]]:
     """The deterministic model inside a noisy one, since noise has no regime."""
     if not (noise := model.capabilities().noise):
         return model, columns
@@ -30,7 +29,7 @@ def _skeleton(model: Model, columns: dict[str, Any]) -> tuple[Model, dict[str, A
 
 
 def regime_probabilities(
-    model: Model, points: Points, changes: Mapping[str, float], measure: Any
+    model: Model, points: Points, changes: Mapping[str, float], measure: Attractor | None
 ) -> xr.Dataset:
     """`probability` over `regime`, and the regime, period and parameters of each `point`."""
     measure = Attractor() if measure is None else measure

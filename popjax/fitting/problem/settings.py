@@ -21,7 +21,7 @@ _SPAN = re.compile(r"\s*(\d*\.?\d+(?:e[-+]?\d+)?)?\s*([a-z]*?)s?\s*")
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class FitSettings:
     """What, beside the model and the counts, decides a likelihood. See `fit`.
 
     Attributes:
@@ -58,7 +58,7 @@ def make_settings(
     initial: Any,
     segment: int | None,
     time_unit: Any,
-) -> Settings:
+) -> FitSettings:
     """Check a user's options and fill in the defaults."""
     check_choice("method", method, METHODS)
     scale, errors = _distribution(method, scale, errors)
@@ -76,7 +76,7 @@ def make_settings(
         )
     if segment is not None and method != "multiple-shooting":
         raise PopjaxError("segment= belongs to method='multiple-shooting'. Add that, or drop it.")
-    return Settings(
+    return FitSettings(
         method,
         scale,
         errors,

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from popjax.fitting.curvature import small_sample_factor
 from popjax.fitting.estimate import Estimate
-from popjax.fitting.likelihood import to_scale
-from popjax.fitting.problem import Problem
-from popjax.fitting.settings import COUNT_ERRORS
+from popjax.fitting.problem.likelihood import to_scale
+from popjax.fitting.problem.problem import Problem
+from popjax.fitting.problem.settings import COUNT_ERRORS
+from popjax.fitting.uncertainty.curvature import small_sample_factor
 
 
 def _dispersion(problem: Problem, x: np.ndarray) -> np.ndarray:

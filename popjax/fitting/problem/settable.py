@@ -1,13 +1,12 @@
-"""The numbers by which a fit can set a model's state, found by trying them."""
+"""The state variables that a fit can set, found by trying them."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays
@@ -19,28 +18,28 @@ from popjax.core.status import is_float
 from popjax.core.stepping import observe, start, step
 from popjax.engine.tiles import map_cells
 
-_HARMLESS_BELOW = 0.01
+_MAX_RESET_ERROR = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
-class Handles:
+class SettableState:
     """What `set_observables` accepts: observables, and entries of a plain state that are not.
 
     Attributes:
-        names: The handles, none of which follows from the others.
+        names: The variables, none of which follows from the others.
         defaults: Their values in the model's own initial state.
         observable: Those that `observe` gives back unchanged.
-        fix_state: Whether together they leave nothing of the state open.
-        counts_fix_state: Whether those that were counted do.
-        keep_structure: Whether setting them to their present values leaves a state as it is.
+        is_complete: Whether together they leave nothing of the state open.
+        all_counted: Whether every state variable is counted.
+        keeps_structure: Whether setting them to their present values leaves a state as it is.
     """
 
     names: tuple[str, ...]
     defaults: tuple[float, ...]
     observable: tuple[str, ...]
-    fix_state: bool
-    counts_fix_state: bool
-    keep_structure: bool
+    is_complete: bool
+    all_counted: bool
+    keeps_structure: bool
 
 
 def is_stochastic(model: Model) -> bool:
@@ -76,10 +75,10 @@ def _write(model: Model, state: State, values: Mapping[str, Array]) -> State:
     )
 
 
-def set_handles(
+def set_variables(
     model: Model, state: State, names: Sequence[str], values: Array, every: bool
 ) -> State:
-    """`state` with each handle at its value. Unless `every` is set, NaN leaves one as it is."""
+    """`state` with `names` at their `values`. Unless `every` is set, NaN leaves one as it is."""
     if every:
         return _write(model, state, {name: values[i] for i, name in enumerate(names)})
     present = _read(model, state, names)
@@ -126,7 +125,7 @@ def _candidates(model: Model) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _disturbed(model: Model, state: State) -> State:
+def _perturbed(model: Model, state: State) -> State:
     """A state that differs from `state` in every dynamical number, and not in proportion."""
     leaves, structure = jax.tree.flatten(state)
     changed = []
@@ -147,10 +146,10 @@ def _same(model: Model, first: State, second: State) -> Array:
     return agree
 
 
-def _probe(shared: tuple[Model, tuple[str, ...], tuple[str, ...]], _: Array) -> dict[str, Any]:
+def _probe(shared: tuple[Model, tuple[str, ...], tuple[str, ...]], _: Array) -> PyTree:
     model, names, counted = shared
     state = start(model)
-    other = _disturbed(model, state)
+    other = _perturbed(model, state)
     defaults = dict(zip(names, _read(model, state, names), strict=True))
     trial = {name: 1.1 * defaults[name] + 0.01 * 1.3**-i for i, name in enumerate(names)}
     changed = _write(model, state, trial)
@@ -168,18 +167,18 @@ def _probe(shared: tuple[Model, tuple[str, ...], tuple[str, ...]], _: Array) -> 
             n: honoured(n, x) for n, x in zip(names, _read(model, changed, names), strict=True)
         },
         "seen": {n: honoured(n, seen[n]).all() for n in names if n in seen},
-        "fix_state": _same(model, changed, _write(model, other, trial)),
-        "counts_fix_state": _same(model, _write(model, state, some), _write(model, other, some)),
-        "keep_structure": _same(model, other, _write(model, other, present)),
+        "is_complete": _same(model, changed, _write(model, other, trial)),
+        "all_counted": _same(model, _write(model, state, some), _write(model, other, some)),
+        "keeps_structure": _same(model, other, _write(model, other, present)),
     }
 
 
-def _harm_of_resetting(shared: tuple[Model, tuple[str, ...]], _: Array) -> Array:
-    """The relative change in a step of a map, if its handles are first set to their own values."""
+def _reset_error(shared: tuple[Model, tuple[str, ...]], _: Array) -> Array:
+    """The relative change in a step of a map, if its variables are first set to themselves."""
     model, names = shared
 
     def compare(state: State, n: Array) -> tuple[State, Array]:
-        reset = set_handles(model, state, names, jnp.stack(_read(model, state, names)), True)
+        reset = set_variables(model, state, names, jnp.stack(_read(model, state, names)), True)
         both = jax.tree.map(lambda *pair: jnp.stack(pair), state, reset)
         both = jax.vmap(lambda state: step(model, state, n))(both)
         kept, changed = jax.vmap(lambda state: jnp.stack(_read(model, state, names)))(both)
@@ -189,10 +188,10 @@ def _harm_of_resetting(shared: tuple[Model, tuple[str, ...]], _: Array) -> Array
     return scan(compare, start(model), 0, 12)[1].max()
 
 
-def find_handles(model: Model, counted: tuple[str, ...]) -> Handles:
-    """The handles of `model`, of whose observables those in `counted` are in the census."""
+def find_settable(model: Model, counted: tuple[str, ...]) -> SettableState:
+    """What can be set in `model`, whose observables in `counted` are in the census."""
 
-    def probe(names: tuple[str, ...]) -> dict[str, Any]:
+    def probe(names: tuple[str, ...]) -> PyTree:
         found = map_cells(_probe, (model, names, counted), np.zeros(1), tile=1)
         return jax.tree.map(lambda column: column[0].item(), found)
 
@@ -203,18 +202,18 @@ def find_handles(model: Model, counted: tuple[str, ...]) -> Handles:
     if names != candidates:
         found = probe(names)
     # A set_observables that overwrites the rest of the state hides it, but does not remove it.
-    if found["fix_state"] and not found["keep_structure"]:
+    if found["is_complete"] and not found["keeps_structure"]:
         harmless = not model.capabilities().time.continuous and bool(
-            map_cells(_harm_of_resetting, (model, names), np.zeros(1), tile=1)[0] < _HARMLESS_BELOW
+            map_cells(_reset_error, (model, names), np.zeros(1), tile=1)[0] < _MAX_RESET_ERROR
         )
-        found["fix_state"] = harmless
-        found["counts_fix_state"] &= harmless
+        found["is_complete"] = harmless
+        found["all_counted"] &= harmless
     observable = tuple(name for name in names if found["seen"].get(name))
-    return Handles(
+    return SettableState(
         names,
         tuple(found["defaults"][name] for name in names),
         observable,
-        found["fix_state"],
-        found["counts_fix_state"] and set(names) & set(counted) <= set(observable),
-        found["keep_structure"],
+        found["is_complete"],
+        found["all_counted"] and set(names) & set(counted) <= set(observable),
+        found["keeps_structure"],
     )

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -12,14 +11,15 @@ from popjax.core.errors import PopjaxError, whole_number
 from popjax.core.model import Model
 from popjax.core.paths import parameter_info, parameters
 from popjax.core.precision import precision
-from popjax.fitting.appraisal import listed
-from popjax.fitting.estimate import Estimate, Row
+from popjax.fitting.estimate import Coefficient, Estimate
+from popjax.fitting.particle.maximise import ParticleEstimate, maximise, with_noise
+from popjax.fitting.problem.settings import FitSettings
+from popjax.fitting.problem.unknowns import Roles, parameter_roles, with_fixed
 from popjax.fitting.search import one_step_estimates
-from popjax.fitting.settings import Settings
-from popjax.fitting.unknowns import Roles, parameter_roles, with_fixed
+from popjax.fitting.wording import listed
 
 
-def _check(observations: Observations, settings: Settings) -> None:
+def _check(observations: Observations, settings: FitSettings) -> None:
     if settings.time_unit != observations.interval:
         raise PopjaxError(
             "method='particle' takes one step to a census interval. In place of time_unit=, give "
@@ -30,13 +30,18 @@ def _check(observations: Observations, settings: Settings) -> None:
 
 
 def _from_skeleton(
-    model: Any, observations: Observations, settings: Settings, roles: Roles, starts: int, seed: int
+    model: Model,
+    observations: Observations,
+    settings: FitSettings,
+    roles: Roles,
+    starts: int,
+    seed: int,
 ) -> Model:
     """`model` at the estimates of a quick fit without noise, since the filter's search is local."""
     noise = model.capabilities().noise
-    skeleton = noise and noise.skeleton and noise.skeleton()
-    if skeleton is None or starts == 1:
+    if noise is None or noise.skeleton is None or starts == 1:
         return model
+    skeleton = noise.skeleton()
 
     def inner(paths: Iterable[str]) -> dict[str, str]:
         names = {path.removeprefix("skeleton."): path for path in paths}
@@ -49,17 +54,17 @@ def _from_skeleton(
     return model if found is None else model.replace(dict(zip(free, found, strict=True)))
 
 
-def _row(model: Model, path: str, treatment: str | None, value: float) -> Row:
+def _row(model: Model, path: str, treatment: str | None, value: float) -> Coefficient:
     with precision():
         info = parameter_info(model, path)
     path = path.removeprefix(f"{model.capabilities().wraps}.")
     name = path if treatment is None else f"{path} ({treatment})"
     low = -math.inf if info.low is None else float(info.low)
     high = math.inf if info.high is None else float(info.high)
-    return Row(name, "parameter", path, treatment, float(value), low, high)
+    return Coefficient(name, "parameter", path, treatment, float(value), low, high)
 
 
-def _doubts(found: Any, names: np.ndarray, flat: np.ndarray) -> Iterator[str]:
+def _warnings(found: ParticleEstimate, names: np.ndarray, flat: np.ndarray) -> Iterator[str]:
     if not found.converged:
         yield "The fit did not converge. Start nearer the truth, or give more particles=."
     if found.on_bound.any():
@@ -76,21 +81,20 @@ def _doubts(found: Any, names: np.ndarray, flat: np.ndarray) -> Iterator[str]:
 def by_particles(
     model: Model,
     observations: Observations,
-    settings: Settings,
+    settings: FitSettings,
     starts: int,
     particles: int | None,
     seed: int,
     progress: bool | None,
 ) -> tuple[Model, Estimate]:
     """The random model that was fitted, which is `model` with noise if it had none."""
-    from popjax.fitting.particle import maximise, with_noise
-
     _check(observations, settings)
     errors = {"log": "lognormal", "sqrt": "sqrt"}.get(settings.scale, settings.errors)
     given, model = model, with_fixed(with_noise(model, observations, errors), settings.fixed)
     if settings.free is not None:
         # A noise that the user did not size has only a guess for its value.
-        unsized = [n for n in ("environmental", "observation") if not np.any(getattr(given, n, 0))]
+        own = parameters(given) if given.capabilities().noise else {}
+        unsized = [n for n in ("environmental", "observation") if not np.any(own.get(n, 0))]
         added = [n for n in unsized if n in parameters(model) and n not in settings.fixed]
         settings = dataclasses.replace(settings, free=[*settings.free, *added])
     with precision():
@@ -128,6 +132,6 @@ def by_particles(
         initial={},
         diagnostics={},
         search=f"the log-likelihood has a Monte Carlo error of {found.monte_carlo_error:.2g}",
-        warnings=tuple(_doubts(found, np.array([row.name for row in rows]), flat)),
+        warnings=tuple(_warnings(found, np.array([row.name for row in rows]), flat)),
         notes=(),
     )

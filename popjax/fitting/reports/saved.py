@@ -19,9 +19,9 @@ from popjax.census import Observations, Replicate
 from popjax.core.errors import PopjaxError
 from popjax.core.model import Model, revalidate
 from popjax.core.precision import precision
-from popjax.fitting.estimate import Estimate, Row
-from popjax.fitting.result import Fit
-from popjax.fitting.settings import Settings
+from popjax.fitting.estimate import Coefficient, Estimate
+from popjax.fitting.problem.settings import FitSettings
+from popjax.fitting.record import FitRecord
 
 _FORMAT = "popjax fit"
 _VERSION = 1
@@ -43,11 +43,11 @@ def _encode(node: Any) -> Any:
     if dataclasses.is_dataclass(node) and type(node) in (
         Observations,
         Replicate,
-        Settings,
+        FitSettings,
         Estimate,
     ):
         return {f.name: _encode(getattr(node, f.name)) for f in dataclasses.fields(node)}
-    if isinstance(node, Row):
+    if isinstance(node, Coefficient):
         return _encode(node._asdict())
     if type(node).__module__.startswith("popjax.") and (names := _record_fields(type(node))):
         fields = {name: _encode(getattr(node, name)) for name in names}
@@ -196,18 +196,18 @@ def _decode(node: Any, like: Any = dataclasses.MISSING, given: type | None = Non
     return {key: _decode(value, part(key), given) for key, value in node.items()}
 
 
-def save_fit(fit: Fit, path: Path) -> None:
+def write_record(fit: FitRecord, path: Path) -> None:
     """Write `fit` to `path`, whole or not at all."""
     record = {
         "format": _FORMAT,
         "version": _VERSION,
         "popjax_version": __version__,
-        "source": fit._source,
-        "estimate": _encode(fit._estimate),
-        "model": _encode(fit._given),
-        "settings": _encode(fit._settings),
-        "ranges": _encode(fit._ranges),
-        "observations": _encode(fit._observations),
+        "source": fit.source,
+        "estimate": _encode(fit.estimate),
+        "model": _encode(fit.model),
+        "settings": _encode(fit.settings),
+        "ranges": _encode(fit.ranges),
+        "observations": _encode(fit.observations),
     }
     partial = path.with_name(f".{path.name}.{os.getpid()}")
     try:
@@ -242,15 +242,9 @@ def _read(path: Path) -> dict[str, Any]:
     return record
 
 
-def load_fit(path: str | os.PathLike, model: type[Model] | Model | None = None) -> Fit:
-    """Read a fit that `Fit.save` or `popjax fit --out` wrote.
-
-    Args:
-        path: The JSON file.
-        model: If the fit is of your own model: its class, or the model as you built it if it holds
-            functions or other classes of yours. The file supplies every number.
-    """
-    record = _read(Path(path))
+def read_record(path: Path, model: type[Model] | Model | None) -> FitRecord:
+    """Undo `write_record`. `model` supplies the user's own classes and functions."""
+    record = _read(path)
     try:
         given = model if isinstance(model, type) else None
         fitted = _decode(record["model"], model, given)
@@ -260,11 +254,11 @@ def load_fit(path: str | os.PathLike, model: type[Model] | Model | None = None) 
             revalidate(fitted)
         counts, estimate = _decode(record["observations"]), _decode(record["estimate"])
         counts["replicates"] = tuple(Replicate(**series) for series in counts["replicates"])
-        estimate["rows"] = tuple(Row(**row) for row in estimate["rows"])
-        return Fit(
+        estimate["rows"] = tuple(Coefficient(**row) for row in estimate["rows"])
+        return FitRecord(
             fitted,
             Observations(**counts),
-            Settings(**_decode(record["settings"])),
+            FitSettings(**_decode(record["settings"])),
             Estimate(**estimate),
             str(record["source"]),
             _decode(record["ranges"]),

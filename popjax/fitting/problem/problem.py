@@ -11,21 +11,20 @@ import numpy as np
 
 from popjax.census import Observations
 from popjax.compiler.kernel import TracedKernel, kernel_for, shared_arguments
+from popjax.core.capabilities import Ranges
 from popjax.core.errors import PopjaxError
 from popjax.core.model import Model, discretised_for, with_step_dividing
 from popjax.core.paths import with_fields
 from popjax.core.precision import precision
 from popjax.engine.runner import LocalRunner, Tuning
 from popjax.engine.tiles import gather, map_cells
-from popjax.fitting.handles import Handles, find_handles
-from popjax.fitting.likelihood import Evaluation, Likelihood, evaluate, predicted_counts, to_scale
-from popjax.fitting.prediction import Plan, is_whole, make_plan
-from popjax.fitting.runs import Runs, make_runs, opening, time_origin
-from popjax.fitting.scoring import Box, Minima, minimise
-from popjax.fitting.settings import COUNT_ERRORS, Settings
-from popjax.fitting.unknowns import Slots, Unknowns, first_counts, make_unknowns
-
-Ranges = dict[str, tuple[float, float]]
+from popjax.fitting.problem.likelihood import Likelihood, evaluate, predicted_counts, to_scale
+from popjax.fitting.problem.predictor import Predictor, is_whole, make_predictor
+from popjax.fitting.problem.runs import Runs, make_runs, opening, time_origin
+from popjax.fitting.problem.settable import SettableState, find_settable
+from popjax.fitting.problem.settings import COUNT_ERRORS, FitSettings
+from popjax.fitting.problem.unknowns import Slots, Unknowns, first_counts, make_unknowns
+from popjax.numerics.fisher_scoring import Box, Evaluation, Minima, minimise
 
 # Residuals smaller than this share of the counts are rounding, not noise.
 EXACT_WITHIN = 1e-7
@@ -40,17 +39,17 @@ class Problem:
     Attributes:
         model: The user's model, with the fixed values in place.
         ranges: The values of the parameters that the model's discretisation must serve.
-        hurried: Whether a point that costs an adaptive solver unusual work counts as a failure.
+        capped: Whether a point that costs an adaptive solver unusual work counts as a failure.
     """
 
     model: Model
     observations: Observations
-    settings: Settings
-    handles: Handles
+    settings: FitSettings
+    settable: SettableState
     runs: Runs
     unknowns: Unknowns
     ranges: Ranges
-    hurried: bool = False
+    capped: bool = False
 
     @functools.cached_property
     def discretised(self) -> Model:
@@ -63,19 +62,19 @@ class Problem:
                 model = with_step_dividing(model, interval / unit)
             return discretised_for(model, self.ranges, float(np.nanmax(since)) / unit)
 
-    def plan(self, runs: Runs, points: int = 4) -> Plan:
-        names = self.unknowns.paths, self.handles.names, self.observations.names
+    def predictor(self, runs: Runs, points: int = 4) -> Predictor:
+        names = self.unknowns.paths, self.settable.names, self.observations.names
         clock = time_origin(self.observations), self.settings.time_unit
-        plan = make_plan(self.discretised, runs, *clock, *names, points)
+        predictor = make_predictor(self.discretised, runs, *clock, *names, points)
         every = self.settings.one_step and not np.isnan(self.unknowns.starts.known).any()
-        return with_fields(plan, sets_every_handle=every)
+        return with_fields(predictor, sets_every_variable=every)
 
     @functools.cached_property
     def counts(self) -> np.ndarray:
         """The counts that the likelihood is of. Those that are taken as given are NaN."""
         counts = self.runs.counts.copy()
         if self.settings.initial == "observed":
-            given = [name in self.handles.observable for name in self.observations.names]
+            given = [name in self.settable.observable for name in self.observations.names]
             counts[:, :, 0][opening(self.runs)[..., None] & given] = np.nan
         return np.moveaxis(counts, -1, 0).reshape(counts.shape[-1], len(counts), -1)
 
@@ -135,14 +134,14 @@ class Problem:
         size = np.where((size == 0) | (self.settings.scale == "log"), 1, size)
         starts = self.unknowns.starts
         return Likelihood(
-            self.plan(self.runs),
+            self.predictor(self.runs),
             self.unknowns.parameters,
             starts,
             self.spread,
             EXACT_WITHIN**2 * size,
             self.settings.scale,
             self.errors,
-            bool((starts.index >= 0).any()),
+            bool((starts.unknown >= 0).any()),
         )
 
     @functools.cached_property
@@ -150,31 +149,31 @@ class Problem:
         return Box(self.unknowns.low, self.unknowns.high, self.unknowns.typical)
 
     @functools.cached_property
-    def _efforts(self) -> list[Likelihood]:
+    def _attempts(self) -> list[Likelihood]:
         """The likelihood, after one whose solver gives up early, which gives the same or nothing.
 
         A wild starting point can otherwise cost a thousand times the work of a sound one.
         """
-        plan = self.likelihood.plan
-        field = plan.model.capabilities().vector_field
-        if plan.timing.marks is None or not (field and field.with_max_steps):
+        predictor = self.likelihood.predictor
+        field = predictor.model.capabilities().vector_field
+        if predictor.timing.marks is None or not (field and field.with_max_steps):
             return [self.likelihood]
-        budget = 30 + math.ceil(2 * np.diff(plan.timing.marks).max() / plan.model.dt)
+        budget = 30 + math.ceil(2 * np.diff(predictor.timing.marks).max() / predictor.model.dt)
         model = field.with_max_steps(min(budget, 1000))
-        brief = with_fields(self.likelihood, plan=with_fields(plan, model=model))
-        return [brief] if self.hurried else [brief, self.likelihood]
+        brief = with_fields(self.likelihood, predictor=with_fields(predictor, model=model))
+        return [brief] if self.capped else [brief, self.likelihood]
 
     @functools.cached_property
     def _kernels(self) -> dict[int, tuple[TracedKernel, list[Any]]]:
         return {}
 
-    def _traced(self, effort: int) -> tuple[TracedKernel, list[Any]]:
-        """The kernel of `_efforts[effort]` and its numbers, made when first needed."""
-        if effort not in self._kernels:
-            likelihood, dtype = self._efforts[effort], np.dtype(np.float64)
+    def _traced(self, attempt: int) -> tuple[TracedKernel, list[Any]]:
+        """The kernel of `_attempts[attempt]` and its numbers, made when first needed."""
+        if attempt not in self._kernels:
+            likelihood, dtype = self._attempts[attempt], np.dtype(np.float64)
             kernel = kernel_for(evaluate, likelihood, [self.unknowns.start, self.y], dtype)
-            self._kernels[effort] = kernel, shared_arguments(likelihood, dtype)
-        return self._kernels[effort]
+            self._kernels[attempt] = kernel, shared_arguments(likelihood, dtype)
+        return self._kernels[attempt]
 
     @property
     def _kernel(self) -> TracedKernel:
@@ -205,8 +204,8 @@ class Problem:
     def _run(self, x: np.ndarray, y: np.ndarray | None) -> tuple[Evaluation, np.ndarray]:
         data = np.broadcast_to(self.y if y is None else y, (len(x), *self.y.shape))
 
-        def at(effort: int, rows: np.ndarray) -> Any:
-            kernel, numbers = self._traced(effort)
+        def at(attempt: int, rows: np.ndarray) -> tuple[Evaluation, np.ndarray]:
+            kernel, numbers = self._traced(attempt)
 
             def arguments(cells: np.ndarray) -> list[np.ndarray]:
                 return [x[rows[cells]], data[rows[cells]]]
@@ -215,9 +214,9 @@ class Problem:
             return gather(runner, kernel.outputs, len(rows), False)
 
         found = at(0, np.arange(len(x)))
-        for effort in range(1, len(self._efforts)):
+        for attempt in range(1, len(self._attempts)):
             if len(failed := np.flatnonzero(np.isinf(found[0].value))):
-                again = at(effort, failed)
+                again = at(attempt, failed)
                 for old, new in zip(*map(jax.tree.leaves, (found, again)), strict=True):
                     old[failed] = new
         return found
@@ -238,7 +237,7 @@ class Problem:
         x: np.ndarray,
         y: np.ndarray | None = None,
         *,
-        free: Any = True,
+        free: np.ndarray | bool = True,
         **options: Any,
     ) -> Minima:
         """`scoring.minimise` from each row of `x`, for the census or for the same row of `y`."""
@@ -254,7 +253,7 @@ class Problem:
     def predict(
         self,
         x: np.ndarray,
-        plan: Plan | None = None,
+        predictor: Predictor | None = None,
         parameters: Slots | None = None,
         starts: Slots | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -263,8 +262,12 @@ class Problem:
         The known values in `starts` may have a row for each row of `x`.
         """
         starts = starts or self.unknowns.starts
-        shared = plan or self.likelihood.plan, parameters or self.unknowns.parameters, starts.index
-        known = np.broadcast_to(starts.known, (len(x), *starts.index.shape))
+        shared = (
+            predictor or self.likelihood.predictor,
+            parameters or self.unknowns.parameters,
+            starts.unknown,
+        )
+        known = np.broadcast_to(starts.known, (len(x), *starts.unknown.shape))
         return map_cells(predicted_counts, shared, x, known, tile=16 if self.is_cheap else 1)
 
     def place(self, where: np.ndarray) -> str:
@@ -276,7 +279,7 @@ class Problem:
             f"{self.observations.names[column]} at time {self.times[run, census]:.10g}{replicate}"
         )
 
-    def covering(self, x: np.ndarray) -> "Problem":
+    def discretised_around(self, x: np.ndarray) -> "Problem":
         """This problem, with the widest discretisation around `x` that the model accepts."""
         for margin in (1.5, 1.1):
             problem = dataclasses.replace(self, ranges=self._ranges(x, margin))
@@ -295,27 +298,27 @@ class Problem:
             np.clip(x * factor, (x + low) / 2, (x + high) / 2) for factor in (1 / margin, margin)
         ]
         for column, path in enumerate(self.unknowns.paths):
-            index = slots.index[:, column]
+            index = slots.unknown[:, column]
             values = slots.known[:, column] if index[0] < 0 else np.array(ends)[:, index]
             ranges[path] = float(values.min()), float(values.max())
-        counts = first_counts(self.observations, self.handles, self.runs)
-        for column, name in enumerate(self.handles.names):
+        counts = first_counts(self.observations, self.settable, self.runs)
+        for column, name in enumerate(self.settable.names):
             if not np.isnan(own := counts[..., column]).all():
                 ranges[f"initial.{name}"] = float(np.nanmin(own)), float(np.nanmax(own))
         return ranges
 
 
 def make_problem(
-    model: Model, observations: Observations, settings: Settings, ranges: Ranges | None = None
+    model: Model, observations: Observations, settings: FitSettings, ranges: Ranges | None = None
 ) -> Problem:
     """Check that the method suits the model and the counts, and bind them."""
-    handles = find_handles(model, observations.names)
+    settable = find_settable(model, observations.names)
     with precision():
-        runs = make_runs(model, observations, settings, handles)
-        unknowns = make_unknowns(model, observations, settings, handles, runs)
-    problem = Problem(model, observations, settings, handles, runs, unknowns, ranges or {})
+        runs = make_runs(model, observations, settings, settable)
+        unknowns = make_unknowns(model, observations, settings, settable, runs)
+    problem = Problem(model, observations, settings, settable, runs, unknowns, ranges or {})
     _check_counts(problem)
-    return problem if ranges else problem.covering(unknowns.start)
+    return problem if ranges else problem.discretised_around(unknowns.start)
 
 
 def _check_counts(problem: Problem) -> None:

@@ -1,7 +1,6 @@
 """Predictions set beside counts: of the fitted census, another one, or each replicate left out."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,38 +8,12 @@ import xarray as xr
 from popjax.census import Observations
 from popjax.core.errors import PopjaxError, check_choice, warn
 from popjax.engine.tiles import progress_bar
-from popjax.fitting.appraisal import listed
-from popjax.fitting.problem import Problem
-from popjax.fitting.residuals import r_squared, residuals
-from popjax.fitting.runs import make_runs, opening
-from popjax.fitting.unknowns import Slots, first_counts, treatments_of
-
-
-def time_attrs(observations: Observations) -> dict[str, str]:
-    """Not `units`, from which xarray would make a timedelta."""
-    return {"long_name": f"time ({observations.unit}s)" if observations.unit else "time"}
-
-
-def census_dataset(observations: Observations) -> xr.Dataset:
-    """`observed` over (replicate, time, observable)."""
-    replicates = observations.replicates
-    times = np.unique(np.concatenate([series.times for series in replicates]))
-    counts = np.full((len(replicates), len(times), len(observations.names)), np.nan)
-    for index, series in enumerate(replicates):
-        counts[index, np.searchsorted(times, series.times)] = series.counts
-    coords: dict[str, Any] = {
-        "replicate": text([series.label for series in replicates]),
-        "time": ("time", times, time_attrs(observations)),
-        "observable": text(observations.names),
-    }
-    if treatments_of(observations):
-        coords["treatment"] = "replicate", text([series.treatment for series in replicates])
-    return xr.Dataset({"observed": (("replicate", "time", "observable"), counts)}, coords)
-
-
-def text(values: Any) -> np.ndarray:
-    """Strings of the one type that both Zarr and NetCDF store."""
-    return np.array([str(value) for value in values], dtype=object)
+from popjax.fitting.counts import census_dataset
+from popjax.fitting.problem.problem import Problem
+from popjax.fitting.problem.runs import make_runs, opening
+from popjax.fitting.problem.unknowns import Slots, first_counts
+from popjax.fitting.uncertainty.residuals import r_squared, residuals
+from popjax.fitting.wording import listed, text
 
 
 def beside_counts(
@@ -65,12 +38,6 @@ def beside_counts(
     return data
 
 
-def parameter_rows(problem: Problem, runs: np.ndarray) -> Slots:
-    """The parameters' slots for new runs, each of which is like run number `runs[i]`."""
-    slots = problem.unknowns.parameters
-    return slots if len(slots.index) == 1 else Slots(slots.index[runs], slots.known[runs])
-
-
 def _unfitted_starts(
     problem: Problem, target: Problem, x: np.ndarray, training: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -79,11 +46,11 @@ def _unfitted_starts(
     Each segment starts from its first census, and what was not counted there from the median of
     the runs `training` of `problem`. Also returns the counts that are left to predict.
     """
-    starts = first_counts(target.observations, problem.handles, target.runs)
+    starts = first_counts(target.observations, problem.settable, target.runs)
     counts = target.runs.counts.copy()
     if not problem.settings.one_step:
         slots = problem.unknowns.starts
-        fitted = np.where(slots.index < 0, slots.known, np.append(x, 0)[slots.index])[training]
+        fitted = np.where(slots.unknown < 0, slots.known, np.append(x, 0)[slots.unknown])[training]
         opens = opening(problem.runs)[training]
         later = ~opens & ~np.isnan(problem.runs.begin[training])
         first = opening(target.runs)[..., None]
@@ -94,7 +61,7 @@ def _unfitted_starts(
         )
         if problem.runs.begin.shape[1] > 1:
             usual = np.where(first, usual, np.nan)
-        not_estimated = (slots.index[opening(problem.runs)] < 0).all(axis=0)
+        not_estimated = (slots.unknown[opening(problem.runs)] < 0).all(axis=0)
         own = first & not_estimated & (problem.settings.initial != "observed")
         starts = np.where(np.isnan(starts) | own, usual, starts)
         starts[np.isnan(target.runs.begin)] = np.nan
@@ -121,10 +88,10 @@ def predict_other(problem: Problem, x: np.ndarray, observations: Observations) -
             f"The fit's times are in {fitted.unit}s, but this census's are in "
             f"{observations.unit}s. Convert them."
         )
-    runs = make_runs(problem.model, observations, problem.settings, problem.handles)
+    runs = make_runs(problem.model, observations, problem.settings, problem.settable)
     target = dataclasses.replace(problem, observations=observations, runs=runs)
     like = np.zeros(len(runs.replicate), int)
-    if len(problem.unknowns.parameters.index) > 1:
+    if len(problem.unknowns.parameters.unknown) > 1:
         known = {
             fitted.replicates[i].treatment: run for run, i in enumerate(problem.runs.replicate)
         }
@@ -133,8 +100,8 @@ def predict_other(problem: Problem, x: np.ndarray, observations: Observations) -
             check_choice("treatment", treatment, map(str, known), "The fit")
             like[run] = known[treatment]
     starts, scored = _unfitted_starts(problem, target, x, np.ones(len(problem.times), bool))
-    slots = parameter_rows(problem, like), Slots(np.full(starts.shape, -1), starts)
-    counts, status = problem.predict(x[None], problem.plan(runs), *slots)
+    slots = problem.unknowns.parameters_like(like), Slots(np.full(starts.shape, -1), starts)
+    counts, status = problem.predict(x[None], problem.predictor(runs), *slots)
     return beside_counts(target, x, _trusted(counts[0], status[0]), scored)
 
 

@@ -4,20 +4,29 @@ For normal errors this is the method of Levenberg and Marquardt. Bounds enter by
 of Coleman and Li, so an estimate can reach one and leave it again, which a change of variable does
 not allow. The loop runs on the host around one compiled evaluation. So that one compilation serves
 starts, profiles and refits, and a search that has finished or failed costs nothing more.
+It finds a local minimum: quadratically where the residuals are small, and else by BFGS updates.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from popjax.fitting.likelihood import Evaluation
+_Array = TypeVar("_Array")
 
 # A search that rounding has stopped within this of the least value has still converged.
 _STALLED_WITHIN = 1e-4
-_LEAST_DAMPING, _MAX_DAMPING = 1e-12, 1e9
+_MIN_DAMPING, _MAX_DAMPING = 1e-12, 1e9
 _SCORING_ITERATIONS = 12
-_LAP = 10
+_CHECK_EVERY = 10
+
+
+class Evaluation(NamedTuple, Generic[_Array]):
+    """The negative log-likelihood, less a constant, and what a search needs of it."""
+
+    value: _Array
+    gradient: _Array
+    information: _Array
 
 
 class Box(NamedTuple):
@@ -112,12 +121,12 @@ def minimise(
         if done.any():
             # A short step may be the damping's doing, so the verdict rests on an undamped one.
             close = rows[done]
-            least = np.full(len(close), _LEAST_DAMPING)
+            least = np.full(len(close), _MIN_DAMPING)
             full = _step(box, x[close], _rows(now, close), free[close], least)
             promise = np.abs((full * now.gradient[close]).sum(axis=1))
             converged[close] = promise < np.where(stalled[done], _STALLED_WITHIN, tolerance)
         going = ~(stalled | converged[rows])
-        if race and iteration % _LAP == 0:
+        if race and iteration % _CHECK_EVERY == 0:
             going &= here.value - 10 * (lap[rows] - here.value) < now.value.min() + 0.01
             lap = now.value.copy()
         rows, step, here = rows[going], step[going], _rows(here, going)
@@ -134,10 +143,10 @@ def minimise(
         better = gain > 0
         eased = np.maximum(0.1, 1 - (2 * np.minimum(ratio, 1) - 1) ** 3)
         damping[rows] = np.maximum(
-            damping[rows] * np.where(better, eased, rise[rows]), _LEAST_DAMPING
+            damping[rows] * np.where(better, eased, rise[rows]), _MIN_DAMPING
         )
         rise[rows] = np.where(better, 4.0, 2 * rise[rows])
-        if iteration > _SCORING_ITERATIONS and iteration % (2 * _LAP):
+        if iteration > _SCORING_ITERATIONS and iteration % (2 * _CHECK_EVERY):
             slow = better & (gain < 0.1)
             change = (there.gradient - here.gradient) * free[rows]
             there.information[slow] = _secant(here.information[slow], step[slow], change[slow])

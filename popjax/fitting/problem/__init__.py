@@ -1,0 +1,1 @@
+"""Binds a model, a census and a method into a likelihood."""

@@ -1,0 +1,1 @@
+"""Diagnostics, predictions, summaries and files."""
