@@ -11,7 +11,6 @@ import xarray as xr
 
 import popjax as pj
 from popjax.compiler.footprint import Footprint, cells_per_tile, inner_jaxprs
-from popjax.compiler.kernel import TracedKernel
 from popjax.compiler.xla import backend as xla
 from popjax.compiler.xla.unroll import with_unrolled_loops
 from popjax.core.precision import _say_default_is_float32
@@ -23,15 +22,15 @@ ARGUMENTS = pj.models.Ricker(), {"r": np.linspace(2, 7, 50)}, pj.Orbit(100, 2)
 
 FOUR_DEVICES = """
 import jax, numpy as np, popjax as pj
-from popjax.compiler.kernel import TracedKernel
-used, compiled = set(), TracedKernel.compiled
+from popjax.compiler.xla import backend as xla
+used, compiled = set(), xla.compiled
 def spy(*key):
     def call(*arguments):
         outputs = compiled(*key)(*arguments)
         used.update(outputs[0].devices())
         return outputs
     return call
-TracedKernel.compiled = spy
+xla.compiled = spy
 arguments = pj.models.Ricker(), {"r": np.linspace(15, 40, 200)}, pj.Orbit(100, 2)
 one = pj.sweep(*arguments, tile=16, devices=jax.devices()[2])
 assert used == {jax.devices()[2]}, used
@@ -112,7 +111,7 @@ def test_an_accelerators_tile_follows_its_free_memory():
 
 @pytest.mark.parametrize("when", ["compiling", "running"])
 def test_the_tile_is_halved_until_it_fits(monkeypatch, tmp_path, when):
-    compiled, tried, limit = TracedKernel.compiled, set(), [16]
+    compiled, tried, limit = xla.compiled, set(), [16]
 
     def exhausted(*arguments):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
@@ -124,7 +123,7 @@ def test_the_tile_is_halved_until_it_fits(monkeypatch, tmp_path, when):
         return exhausted() if when == "compiling" else exhausted
 
     expected = pj.sweep(*ARGUMENTS, tile=16)
-    monkeypatch.setattr(TracedKernel, "compiled", small_device)
+    monkeypatch.setattr(xla, "compiled", small_device)
     xr.testing.assert_identical(pj.sweep(*ARGUMENTS, tile=64, store=tmp_path), expected)
     assert tried == {64, 32, 16}
     limit[0] = 0
