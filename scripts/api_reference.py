@@ -61,11 +61,23 @@ def summary(item: Any) -> str:
     return " ".join(inspect.cleandoc(item.__doc__ or "").split("\n\n")[0].split())
 
 
+def own_names(item: Any) -> list[str]:
+    """What a class defines. A family also has what its private bases add to `Model`."""
+    if not inspect.isclass(item):
+        return []
+    owners = [item]
+    if issubclass(item, pj.Model):
+        owners += [
+            c for c in item.__bases__ if c.__name__ not in pj.__all__ and item is not pj.Model
+        ]
+    return list(dict.fromkeys(key for owner in reversed(owners) for key in vars(owner)))
+
+
 def entry(name: str, item: Any) -> str:
     parts = [f"### `{name}`", f"`pj.{name}{signature(item)}`", prose(item)]
     members = [
         f"- `.{key}{signature(member) if callable(member) else ''}`: {summary(member)}"
-        for key in (vars(item) if inspect.isclass(item) else ())
+        for key in own_names(item)
         if not key.startswith("_")
         and (inspect.isfunction(member := getattr(item, key)) or isinstance(member, property))
         and member.__doc__

@@ -12,10 +12,10 @@ from popjax.core.model import discretised_for
 from popjax.core.precision import precision
 from popjax.core.status import Status
 from popjax.core.stepping import as_duration
-from popjax.families.age.demography import Slices, slices, sparse_totals
+from popjax.families.age.demography import Slices, low_density_totals, slices
 from popjax.families.age.family import AgeStructured
 from popjax.families.age.life_table import life_table
-from popjax.families.age.renewal import table_status
+from popjax.families.age.table_status import table_status
 from popjax.models.matrix import Leslie
 
 _MAX_CLASSES = 100_000
@@ -38,7 +38,7 @@ def to_leslie(model: AgeStructured, step: float = 1.0) -> Leslie:
     edges = np.arange(classes * per_class + 1) / per_class * step
 
     def tabulate(model: AgeStructured) -> tuple:
-        totals = sparse_totals(model)
+        totals = low_density_totals(model)
         spans = life_table(model, totals)
         rest = spans[0].entry.survival, spans[-1].rates.mortality
         return slices(model, edges), *rest, table_status(model, totals)

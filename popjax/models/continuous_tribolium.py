@@ -11,7 +11,7 @@ from popjax.core.capabilities import Capabilities, TimeAxis
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import param
 from popjax.families.age.family import AgeStructured
-from popjax.families.age.rates import Totals
+from popjax.families.age.life_history import Number, Totals
 from popjax.models.tribolium import LPA
 
 __all__ = ["ContinuousELPA", "ContinuousLPA"]
@@ -39,7 +39,7 @@ class _ContinuousTribolium(AgeStructured):
     def mortality(self, age: Array, t: Array, totals: Totals) -> Totals:
         return {"L": self.v_l, "P": self.c_pa * totals["A"], "A": self.v_a}
 
-    def _egg_hazard(self, totals: Totals) -> Array:
+    def _egg_hazard(self, totals: Totals) -> Number:
         return self.a_L * (self.c_el * totals["L"] + self.c_ea * totals["A"])
 
 

@@ -11,11 +11,11 @@ from jaxtyping import Array
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.fields import is_traced, option, param
 from popjax.families.age.family import AgeStructured
-from popjax.families.age.rates import Totals
+from popjax.families.age.life_history import Number, Totals
 
 __all__ = ["McKendrick", "Mitosis"]
 
-_OfAge = Callable[[Array], Any] | None
+_OfAge = Callable[[Array], Number] | None
 
 # Offspring per cell that reaches the age of division, and the share that goes on undivided.
 _DIVISIONS = {
@@ -54,7 +54,7 @@ class _Linear(AgeStructured):
                 raise PopjaxError(f"{function} takes the place of {name}. Give only one of them.")
             setattr(self, name, None)
 
-    def _events(self) -> list[Any]:
+    def _events(self) -> list[Number]:
         """The fixed ages at which there are births."""
         return []
 
@@ -64,7 +64,7 @@ class _Linear(AgeStructured):
             ages = list(jnp.sort(jnp.array(ages))) if is_traced(ages) else sorted(ages)
         return {f"_stage {index + 1}": age for index, age in enumerate([0.0, *ages])}
 
-    def _at_events(self, values: list[Any], otherwise: float) -> Totals:
+    def _at_events(self, values: list[Number], otherwise: float) -> Totals:
         """By stage: one of `values` where it begins at the matching event, or else `otherwise`."""
         by_stage = dict(list(self.stages().items())[1:] if values else [])
         for name, start in by_stage.items():
@@ -105,13 +105,13 @@ class McKendrick(_Linear):
                 "Give one age or a list of them, and one b or one for each age."
             )
 
-    def _events(self) -> list[Any]:
+    def _events(self) -> list[Number]:
         return [] if self.a1 is None else list(self.a1) if np.ndim(self.a1) else [self.a1]
 
-    def mortality(self, age: Array, t: Array, totals: Totals) -> Any:
+    def mortality(self, age: Array, t: Array, totals: Totals) -> Number:
         return self.death_rate(age) if self.death_rate else self.mu
 
-    def fertility(self, age: Array, t: Array, totals: Totals) -> Any:
+    def fertility(self, age: Array, t: Array, totals: Totals) -> Number:
         return self.birth_rate(age) if self.birth_rate else 0.0
 
     def entry_births(self, t: Array, totals: Totals) -> Totals:
@@ -149,16 +149,16 @@ class Mitosis(_Linear):
         self._give_way("death_rate", "mu")
         self._give_way("division_rate", "alpha")
 
-    def _events(self) -> list[Any]:
+    def _events(self) -> list[Number]:
         return [] if self.alpha is None else [self.alpha]
 
-    def _dividing(self, age: Array) -> Any:
+    def _dividing(self, age: Array) -> Number:
         return self.division_rate(age) if self.division_rate else 0.0
 
-    def mortality(self, age: Array, t: Array, totals: Totals) -> Any:
+    def mortality(self, age: Array, t: Array, totals: Totals) -> Number:
         return (self.death_rate(age) if self.death_rate else self.mu) + self._dividing(age)
 
-    def fertility(self, age: Array, t: Array, totals: Totals) -> Any:
+    def fertility(self, age: Array, t: Array, totals: Totals) -> Number:
         return 2 * self._dividing(age)
 
     def entry_births(self, t: Array, totals: Totals) -> Totals:

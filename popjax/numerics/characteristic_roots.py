@@ -11,13 +11,14 @@ batch need not wait for each other.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex
 
 from popjax.core.precision import float_dtype
+from popjax.numerics.elementary import reciprocal, squared_modulus
 
 # Lengths in the complex plane are in units of 1 / delay.
 _LONGEST_STEP = 1.5
@@ -27,6 +28,8 @@ _QUIET_STRETCH = 4 * math.pi
 _MAX_NEWTON_STEPS = 40
 _MAX_WALKS_PER_ROOT = 64
 _MAX_EVALUATIONS_PER_ROOT = 30_000
+
+_Tree = TypeVar("_Tree")
 
 
 class Roots(NamedTuple):
@@ -43,14 +46,14 @@ class Roots(NamedTuple):
 class _Equation(NamedTuple):
     function: Callable[[Array], Array]
     delay: Array
-    asymptote: Sequence[Any]
-    floor: Any
-    lowest: Any
-    highest: Any
+    asymptote: Sequence[Array]
+    floor: Array
+    lowest: Array
+    highest: Array
     resolution: float
 
 
-class _Walk(NamedTuple):
+class _LineWalk(NamedTuple):
     """A walk up the line Re z = `line`, at its last accepted point."""
 
     line: Array
@@ -65,7 +68,7 @@ class _Walk(NamedTuple):
 
 
 class _Search(NamedTuple):
-    walk: _Walk
+    walk: _LineWalk
     newton: Array  # the number of the Newton step being taken, or 0 during a walk
     roots: list[Array]
     occupied: Array  # a line with unknown roots to its right
@@ -90,8 +93,8 @@ def rightmost_roots(
 ) -> Roots:
     """The `count` roots of `function` with the greatest real parts; a conjugate pair is one.
 
-    It works under `jit` and `vmap`. The roots carry no derivative: pass a `frozen` problem, and
-    attach one with `popjax.numerics.implicit.implicit_complex_root`.
+    It works under `jit` and `vmap`. The roots carry no derivative: apply `stop_gradient` to the
+    problem, and attach one with `popjax.numerics.implicit.implicit_complex_root`.
 
     Args:
         function: Analytic right of `floor`, real on the real axis and differentiable in forward
@@ -113,9 +116,9 @@ def rightmost_roots(
         lambda z: function(_divided(z, delay)) * delay ** len(shifts),
         delay,
         shifts,
-        deepest if floor is None else floor * delay,
-        lowest * delay,
-        highest * delay,
+        deepest if floor is None else delay * floor,
+        delay * lowest,
+        delay * highest,
         max(noise, float(jnp.finfo(float_dtype()).eps)) ** 0.45,
     )
 
@@ -145,10 +148,9 @@ def rightmost_roots(
         # The function comes last in a pass, or XLA would copy it into every decision made from it.
         search = _choose(carry[0].evaluations > 0, _act(equation, *carry), carry[0])
         z = _next_point(equation, search)[0]
-        pair = jax.lax.stop_gradient(jax.jvp(equation.function, (z,), (jnp.ones_like(z),)))
-        return search._replace(evaluations=search.evaluations + 1), *(
-            x.astype(z.dtype) for x in pair
-        )
+        value, slope = jax.lax.stop_gradient(jax.jvp(equation.function, (z,), (jnp.ones_like(z),)))
+        search = search._replace(evaluations=search.evaluations + 1)
+        return search, value.astype(z.dtype), slope.astype(z.dtype)
 
     last = jax.lax.while_loop(unfinished, advance, (first, first.walk.value, first.walk.slope))[0]
     roots = jax.lax.stop_gradient(jnp.stack(last.roots) * (1 / delay))
@@ -156,32 +158,23 @@ def rightmost_roots(
     return Roots(roots, last.done, last.complete)
 
 
-def _new_walk(line: Array) -> _Walk:
+def _new_walk(line: Array) -> _LineWalk:
     zero = jnp.zeros_like(line)
     foot = jax.lax.complex(line, zero)
-    return _Walk(line, foot, foot, foot, zero, jnp.int32(0), zero, foot, zero - jnp.inf)
+    return _LineWalk(line, foot, foot, foot, zero, jnp.int32(0), zero, foot, zero - jnp.inf)
 
 
-def _choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
+def _choose(condition: Array, chosen: _Tree, otherwise: _Tree) -> _Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def _square(z: Array) -> Array:
-    return z.real**2 + z.imag**2
-
-
 def _size(z: Array) -> Array:
-    return jnp.sqrt(_square(z))
+    return jnp.sqrt(squared_modulus(z))
 
 
 def _divided(z: Array, divisor: Array) -> Array:
     """z over a real number. XLA stores a quotient, where it recomputes a product for every use."""
     return jax.lax.complex(z.real / divisor, z.imag / divisor)
-
-
-def reciprocal(z: Array) -> Array:
-    """1 / z, without the many branches of XLA's complex division."""
-    return z.conj() * (1 / _square(z))
 
 
 def _next_point(equation: _Equation, search: _Search) -> tuple[Array, Array]:
@@ -225,7 +218,7 @@ def _act(equation: _Equation, search: _Search, value: Array, slope: Array) -> _S
 
 def _walk_on(
     equation: _Equation, search: _Search, heading: Array, z: Array, value: Array, slope: Array
-) -> tuple[_Walk, Array]:
+) -> tuple[_LineWalk, Array]:
     """The walk after a trial step to `z`, and whether it has ended."""
     walk = search.walk
     at_foot = walk.step == 0
@@ -259,13 +252,13 @@ def _walk_on(
         dip & (promise > walk.promise), (guess, promise), (walk.guess, walk.promise)
     )
 
-    quiet = _square(value - 1) < 0.25
+    quiet = squared_modulus(value - 1) < 0.25
     loud = jnp.where(quiet, walk.loud, z.imag)
     enough = jnp.maximum(jnp.maximum(2 * loud, loud + _QUIET_STRETCH), equation.lowest)
     ended = accepted & quiet & (z.imag >= jnp.minimum(enough, equation.highest))
-    after = _Walk(walk.line, z, value, slope, step, count, loud, guess, promise)
+    after = _LineWalk(walk.line, z, value, slope, step, count, loud, guess, promise)
     after = _choose(accepted, after, walk._replace(step=step))
-    broken = ~jnp.isfinite(_square(value) + _square(slope))
+    broken = ~jnp.isfinite(squared_modulus(value) + squared_modulus(slope))
     return after._replace(count=jnp.where(broken, -1, after.count)), ended | broken
 
 

@@ -1,4 +1,8 @@
-"""Gauss-Legendre collocation on [0, 1], and the Legendre expansion of an exponential."""
+"""The Legendre expansion of an exponential on [0, 1], for Filon-type quadrature.
+
+A smooth function times exp(-z u) is integrated term by term, which stays accurate however fast the
+exponential oscillates. The error is that of a polynomial of degree `TERMS - 1` for the function.
+"""
 
 import functools
 import math
@@ -9,24 +13,13 @@ import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import legendre
 
-TERMS = 8
-NODE_COUNT = 12
+from popjax.numerics.quadrature import gauss_legendre
 
-_ROOTS, _WEIGHTS = legendre.leggauss(NODE_COUNT)
-NODES, WEIGHTS = (_ROOTS + 1) / 2, _WEIGHTS / 2
+TERMS = 8
+#: The rule on whose nodes that function is given.
+PANEL_RULE = gauss_legendre(12)
 
 _POWERS = 16
-
-
-def integrals(roots: np.ndarray) -> np.ndarray:
-    """Takes values at `roots`, moved from [-1, 1] to [0, 1], to the integrals from 0 to each."""
-    of_each = legendre.legval(roots, legendre.legint(np.eye(len(roots)), lbnd=-1)).T
-    return of_each @ np.linalg.inv(legendre.legvander(roots, len(roots) - 1)) / 2
-
-
-INTEGRALS = integrals(_ROOTS)
-#: Takes values at the nodes to their last two Legendre coefficients.
-HIGHEST = np.linalg.inv(legendre.legvander(_ROOTS, NODE_COUNT - 1))[-2:]
 
 
 def polynomials(u: np.ndarray) -> np.ndarray:

@@ -6,19 +6,21 @@ det(I - K(z)) = 0. The number in the open-ended class is one more unknown, with 
 own, so the determinant has no pole.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TypeVar
 
 from jaxtyping import Array
 
+from popjax.families.age.life_history import Number
 from popjax.families.age.life_table import BIRTHS, Span, lifetime
 from popjax.numerics.linear import determinant
 
 # A linear form in the perturbations: a coefficient for each unknown on which it depends.
-_Form = dict[Any, Any]
+_Form = dict[str | None, Number]
+_Unknown = TypeVar("_Unknown", bound=str | None)
 
 
-def _add(form: _Form, other: _Form, factor: Any = 1.0) -> _Form:
+def _add(form: _Form, other: Mapping[_Unknown, Number], factor: Number = 1.0) -> _Form:
     return form | {
         key: form[key] + factor * x if key in form else factor * x for key, x in other.items()
     }
@@ -62,7 +64,7 @@ def characteristic_function(
         return _add(_add({}, flow, spans[index].entry.survival), changes, reaching[index])
 
     def function(z: Array) -> Array:
-        results: dict[Any, _Form] = {name: {} for name in unknowns} | {BIRTHS: direct}
+        results: dict[str | None, _Form] = {name: {} for name in unknowns} | {BIRTHS: direct}
         flow: _Form = {BIRTHS: 1.0}
         for index, respond in enumerate(responders):
             inflow, response = entering(index, flow), respond(z)

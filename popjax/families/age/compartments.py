@@ -2,24 +2,25 @@
 
 A cohort is all who entered the stage during one step, so it moves up exactly one place a step.
 A stage whose length is no whole number of steps ends inside a cohort, of which only a share
-counts. Cohorts are stored whole, as if the stage went on, and that share is applied on reading.
+counts. CohortStage are stored whole, as if the stage went on, and that share is applied on reading.
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from popjax.core.precision import float_dtype
-from popjax.families.age.rates import Stage
+from popjax.families.age.life_history import Number
+from popjax.families.age.rates import AgeStage
 
 MIN_STEPS_IN_A_STAGE = 3
 _CERTAIN_DEATH = 50.0
 
-Held = dict[str, Any]
+Held = dict[str, PyTree]
 
 
 class Thinning(NamedTuple):
@@ -34,7 +35,7 @@ class Thinning(NamedTuple):
     leaving: Array
 
 
-def thinning(mortality: Any, dt: float) -> Thinning:
+def thinning(mortality: Number, dt: float) -> Thinning:
     """The survival over a step of `dt`."""
     hazard = jnp.minimum(jnp.asarray(mortality * dt, float_dtype()), _CERTAIN_DEATH)
     half = jnp.exp(-hazard / 2)
@@ -56,10 +57,10 @@ class Compartment(abc.ABC):
     Their numbers are passed around as `held`.
     """
 
-    def __init__(self, stage: Stage, size: int, oldest: float, clock: Array) -> None:
+    def __init__(self, stage: AgeStage, size: int, oldest: float, clock: Array) -> None:
         self.stage, self.size, self.dt, self.clock = stage, size, stage.model.dt, clock
         if stage.length is None:
-            self.last_age = jnp.maximum(oldest, stage.start + self.dt)
+            self.last_age: Number = jnp.maximum(oldest, stage.start + self.dt)
             return
         # Rates are read a sixth of a step inside each end, which cancels the error of summing them.
         self.last_age = stage.start + stage.length - self.dt / 6
@@ -77,17 +78,17 @@ class Compartment(abc.ABC):
         """Whether the stage is neither too short for the step nor too long for its cohorts."""
         return self.stage.length is None or jnp.abs(self.part) <= 0.5
 
-    def inside(self) -> Any:
+    def inside(self) -> Array | np.ndarray:
         """The share of each cohort that is still in the stage."""
         if self.stage.length is None:
             return np.ones(self.size)
         return jnp.minimum(jnp.maximum(self.whole - jnp.arange(self.size) + self.part, 0), 1)
 
-    def _ending(self) -> tuple[Any, Array, Array]:
+    def _ending(self) -> tuple[int, Array, Array]:
         """`inside` for the cohorts `whole - 2` to `whole`."""
         return 1, jnp.minimum(1 + self.part, 1), jnp.maximum(self.part, 0)
 
-    def _due(self, ending: Any) -> Array:
+    def _due(self, ending: Array | tuple[Array, ...]) -> Array:
         """How many of those three cohorts reach the end of the stage in the next step."""
         _, second, third = self._ending()
         return ending[0] * (1 - second) + ending[1] * (second - third) + ending[2] * third
@@ -125,7 +126,7 @@ class Compartment(abc.ABC):
         return self.counts(self.advance(held, thinned, arriving))
 
 
-class Cohorts(Compartment):
+class CohortStage(Compartment):
     """The general solver: every cohort has its own rates."""
 
     def ages(self) -> Array:
@@ -157,27 +158,29 @@ class Cohorts(Compartment):
         return {"cohorts": jnp.concatenate([entered, aged[:-2], last])}
 
 
-class _Ring(NamedTuple):
+class _RingBuffer(NamedTuple):
     """For each of the latest steps, how many entered and the hazard. It is written backwards."""
 
     entered: Array
     hazards: Array
 
     @staticmethod
-    def of(cohorts: Array) -> "_Ring":
-        return _Ring(cohorts, jnp.zeros_like(cohorts))
+    def of(cohorts: Array) -> "_RingBuffer":
+        return _RingBuffer(cohorts, jnp.zeros_like(cohorts))
 
-    def _place(self, clock: Array, back: Any) -> Array:
+    def _place(self, clock: Array, back: Array | int) -> Array:
         size = len(self.entered)
         return jax.lax.rem(
             jnp.asarray(size + back - jax.lax.rem(clock, jnp.int32(size)), jnp.int32),
             jnp.int32(size),
         )
 
-    def pushed(self, clock: Array, entered: Array, hazard: Array) -> "_Ring":
+    def pushed(self, clock: Array, entered: Array, hazard: Array) -> "_RingBuffer":
         place = self._place(clock, 0)
         put = jax.lax.dynamic_update_index_in_dim
-        return _Ring(put(self.entered, entered, place, 0), put(self.hazards, hazard, place, 0))
+        return _RingBuffer(
+            put(self.entered, entered, place, 0), put(self.hazards, hazard, place, 0)
+        )
 
     def back(self, clock: Array, steps: Array) -> tuple[Array, Array]:
         place = self._place(clock, steps)
@@ -188,7 +191,7 @@ class _Ring(NamedTuple):
         return entered * jnp.exp(hazards - jnp.cumsum(hazards))
 
 
-class History(Compartment):
+class DelayStage(Compartment):
     """A stage in which all share their rates, at a cost per step that ignores its length.
 
     It keeps a running total, the last three cohorts, and the running hazard that a cohort meets on
@@ -200,7 +203,7 @@ class History(Compartment):
     def load(self, cohorts: Array) -> Held:
         zero = jnp.zeros((), float_dtype())
         return {
-            "ring": _Ring.of(cohorts),
+            "ring": _RingBuffer.of(cohorts),
             "total": jnp.sum(cohorts * self.inside()),
             "ending": tuple(cohorts[self.whole - back] for back in (2, 1, 0)),
             "hazard": zero,
@@ -240,11 +243,11 @@ class History(Compartment):
         }
 
 
-class Pool(Compartment):
+class OpenEndedStage(Compartment):
     """A last stage in which all share their rates. Its ages are recorded only for plots."""
 
     def load(self, cohorts: Array) -> Held:
-        return {"total": cohorts.sum(), "record": _Ring.of(cohorts[:-1])}
+        return {"total": cohorts.sum(), "record": _RingBuffer.of(cohorts[:-1])}
 
     def cohorts(self, held: Held) -> Array:
         recorded = held["record"].cohorts(self.clock)

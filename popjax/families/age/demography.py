@@ -1,6 +1,6 @@
 """Lotka's theory of a sparse population: its growth, stable ages and reproductive value."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +10,21 @@ from jaxtyping import Array
 from popjax.core.labels import Labels
 from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
-from popjax.families.age.life_table import BIRTHS, immortal, life_table, lifetime, mean_decay
-from popjax.families.age.rates import Totals, stages_of
-from popjax.families.age.renewal import lotka_root, table_status
+from popjax.families.age.life_history import AgeLifeHistory, Number, Totals
+from popjax.families.age.life_table import BIRTHS, life_table, lifetime, mortality_floor
+from popjax.families.age.rates import stages_of
+from popjax.families.age.table_status import table_status
+from popjax.numerics.elementary import exprel
+from popjax.numerics.euler_lotka import euler_lotka_root
 from popjax.numerics.implicit import implicit_root, stop_gradient
-
-if TYPE_CHECKING:
-    from popjax.families.age.family import AgeStructured
 
 _INTERVALS_SHOWN = 384
 _SLICES_IN_AN_INTERVAL = 8
 
 
-def sparse_totals(model: "AgeStructured") -> Totals:
+def low_density_totals(model: AgeLifeHistory) -> Totals:
     """Totals too small to matter; not 0, so that their ratios are still numbers."""
-    return dict.fromkeys(model._grid.totals, jnp.asarray(immortal() ** 2, float_dtype()))
+    return dict.fromkeys(model._grid.totals, jnp.asarray(mortality_floor() ** 2, float_dtype()))
 
 
 class Slices(NamedTuple):
@@ -36,13 +36,13 @@ class Slices(NamedTuple):
     births_by_age: Array  # the sum of the ages at which they occur
 
 
-def slices(model: "AgeStructured", edges: np.ndarray, growth: Any = 0.0) -> Slices:
+def slices(model: AgeLifeHistory, edges: np.ndarray, growth: Number = 0.0) -> Slices:
     """A sparse population between consecutive `edges`, discounted by exp(-growth age).
 
     A slice holds what happens on reaching its upper edge. It is exact for rates that ignore age,
     and otherwise second order in the width.
     """
-    totals, t, edges = sparse_totals(model), jnp.zeros(()), jnp.asarray(edges, float_dtype())  # type: ignore[assignment]
+    totals, t, edges = low_density_totals(model), jnp.zeros(()), jnp.asarray(edges, float_dtype())  # type: ignore[assignment]
     passed = jnp.ones(len(edges) - 1, float_dtype())
     lived = births = births_by_age = jnp.zeros_like(passed)
     for index, stage in enumerate(stages_of(model)):
@@ -58,7 +58,7 @@ def slices(model: "AgeStructured", edges: np.ndarray, growth: Any = 0.0) -> Slic
         ages = jnp.minimum(middles, jnp.maximum(model._grid.oldest, stage.start + model.dt))
         ages = ages if stage.length is None else middles
         hazards = (stage.mortality(ages, t, totals) + growth) * widths
-        present = passed * widths * mean_decay(hazards)
+        present = passed * widths * exprel(-hazards)
         born = present * stage.fertility(ages, t, totals)
         lived, births, births_by_age = (
             lived + present,
@@ -69,20 +69,21 @@ def slices(model: "AgeStructured", edges: np.ndarray, growth: Any = 0.0) -> Slic
     return Slices(passed, lived, births, births_by_age)
 
 
-def _offspring(model: "AgeStructured", growth: Any) -> Array:
-    return lifetime(life_table(model, sparse_totals(model)), growth).sums[BIRTHS]
+def _offspring(model: AgeLifeHistory, growth: Number) -> Array:
+    return lifetime(life_table(model, low_density_totals(model)), growth).sums[BIRTHS]
 
 
-def demography(model: "AgeStructured") -> tuple[dict[str, Array], Labels]:
+def demography(model: AgeLifeHistory) -> tuple[dict[str, Array], Labels]:
     """What `Demography` reports."""
-    totals = sparse_totals(model)
+    totals = low_density_totals(model)
     spans = life_table(model, totals)
     tail = spans[-1].rates
     fertile_for_ever = (tail.weights[BIRTHS] > 0) & (lifetime(spans).reaching[-1] > 0)
     pole = stop_gradient(jnp.where(fertile_for_ever, -tail.mortality, -jnp.inf))
     fixed = stop_gradient(model)
     first = jnp.maximum(0, pole + 1 / model._grid.oldest)
-    root = lotka_root(lambda r: _offspring(fixed, r), first, pole)
+    root, _, found = euler_lotka_root(lambda r: jnp.log(_offspring(fixed, r)), first, pole=pole)
+    root = jnp.where(found, root, jnp.nan)
     r = implicit_root(lambda model, r: _offspring(model, r[0])[None] - 1, model, root[None])[0]
 
     r0 = jnp.where(pole == 0, jnp.inf, _offspring(model, 0.0))

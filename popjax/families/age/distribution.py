@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,24 +12,21 @@ from popjax.core.model import State
 from popjax.core.precision import float_dtype
 from popjax.core.status import Status
 from popjax.families.age.compartments import Compartment, by_cohort, thinning
-from popjax.families.age.rates import Totals
+from popjax.families.age.life_history import AgeLifeHistory, Number, Totals
 from popjax.families.age.solver import compartments, counts_of, totals_of
-
-if TYPE_CHECKING:
-    from popjax.families.age.family import AgeStructured
 
 _SAMPLES_IN_A_COHORT = 8
 _OLD_AGES = np.geomspace(1, 64, 2049)
 
 
-def initial_state(model: "AgeStructured") -> State:
+def initial_state(model: AgeLifeHistory) -> State:
     """The model's own start: its initial density if it has one, otherwise its initial totals."""
     parts, t = compartments(model), jnp.zeros((), float_dtype())
     if model._grid.from_density:
         cohorts = [_sampled(part) for part in parts]
     else:
         nobody = [jnp.zeros(part.size, float_dtype()) for part in parts]
-        totals = dict.fromkeys(model._grid.totals, t)
+        totals: Totals = dict.fromkeys(model._grid.totals, t)
         cohorts = _rescaled(parts, nobody, t, totals, model.initial_totals())
     return _loaded(parts, cohorts) | {"time": t, "status": jnp.int8(Status.OK)}
 
@@ -60,7 +56,7 @@ def _sampled(part: Compartment) -> Array:
     return cohorts.at[-1].add(jnp.sum(density * beyond))
 
 
-def with_totals(model: "AgeStructured", state: State, values: Mapping[str, Any]) -> State:
+def with_totals(model: AgeLifeHistory, state: State, values: Mapping[str, Number]) -> State:
     """`state` with stages scaled to the totals in `values`.
 
     A weighted total scales, all alike, the stages that are not named. Only the first is used.
@@ -76,7 +72,7 @@ def _rescaled(
     cohorts: list[Array],
     t: Array,
     totals: Totals,
-    values: Mapping[str, Any],
+    values: Mapping[str, Number],
 ) -> list[Array]:
     model, cohorts = parts[0].stage.model, list(cohorts)
     for name in values:
@@ -121,12 +117,12 @@ def _even_spread(part: Compartment, t: Array, totals: Totals) -> Array:
     return jnp.append(cohorts[:-1], cohorts[-1] / dying)
 
 
-def profile_ages(model: "AgeStructured") -> np.ndarray:
+def profile_ages(model: AgeLifeHistory) -> np.ndarray:
     """The middles of the age classes, each one step wide, in which `density` is reported."""
     return (np.arange(model._grid.cohorts(-1, model.dt) - 1) + 0.5) * model.dt
 
 
-def density(model: "AgeStructured", state: State) -> Array:
+def density(model: AgeLifeHistory, state: State) -> Array:
     """Individuals per unit of age, at `profile_ages`."""
     classes = np.arange(len(profile_ages(model)))
     counts = jnp.zeros(len(classes), float_dtype())

@@ -1,10 +1,9 @@
 """`AgeStructured`, the base class of McKendrick models."""
 
-import abc
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from fractions import Fraction
 from typing import Any, Self
@@ -12,7 +11,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from popjax.core.capabilities import (
     Capabilities,
@@ -23,25 +22,26 @@ from popjax.core.capabilities import (
     Tuning,
 )
 from popjax.core.errors import PopjaxError
-from popjax.core.fields import Component, ParamInfo, as_parameter, is_traced, option
+from popjax.core.fields import Component, ParamInfo, as_parameter, is_traced
 from popjax.core.labels import Labels
-from popjax.core.model import Model, State
+from popjax.core.model import State
 from popjax.core.paths import set_parameters, with_fields
 from popjax.core.status import is_float
 from popjax.core.stepping import as_duration
 from popjax.families.age import distribution, solver
 from popjax.families.age.compartments import MIN_STEPS_IN_A_STAGE
 from popjax.families.age.demography import demography
-from popjax.families.age.grid import AgeGrid, Needs, needs, on_host, sized, structure
+from popjax.families.age.grid_choice import Resolution, on_host, resolution_for, sized, structure
+from popjax.families.age.life_history import AgeLifeHistory, Number
 from popjax.families.age.probe import Probe
-from popjax.families.age.rates import Totals, stages_of
+from popjax.families.age.rates import stages_of
 from popjax.families.age.steady import AgeSteady
 
 _MAX_COHORTS = 2**20
 _MAX_PATHS_CROSSED = 3
 
 
-class AgeStructured(Model):
+class AgeStructured(AgeLifeHistory):
     """A population structured by continuous age. Define `mortality` and `fertility`.
 
         dn/dt + dn/da = -mortality(a, t, totals) n,    n(0, t) = integral of fertility n da
@@ -59,57 +59,12 @@ class AgeStructured(Model):
         fast_path: False follows every cohort, even where rates do not use `age`.
     """
 
-    dt: float = option(None, kw_only=True)  # type: ignore[assignment]
-    max_age: float | None = option(None, kw_only=True, repr=False)
-    density: Callable[[Array], Any] | None = option(None, kw_only=True, repr=False)
-    fast_path: bool = option(True, kw_only=True, repr=False)
-    _grid: AgeGrid = option(None, init=False, repr=False)
-
-    def stages(self) -> dict[str, Any]:
-        """The age at which each stage begins, from 0 upwards. The last stage has no end.
-
-        Rates may jump only at these ages. A name that starts with `_` is not an observable.
-        """
-        return {"N": 0.0}
-
-    @abc.abstractmethod
-    def mortality(self, age: Array, t: Array, totals: Totals) -> Any:
-        """Deaths per individual and unit of time."""
-
-    @abc.abstractmethod
-    def fertility(self, age: Array, t: Array, totals: Totals) -> Any:
-        """Births per individual and unit of time."""
-
-    def weights(self, age: Array, t: Array) -> dict[str, Any]:
-        """Further totals, each with the weight of an individual: `{"biomass": age**3}`."""
-        return {}
-
-    def entry_births(self, t: Array, totals: Totals) -> dict[str, Any]:
-        """The offspring that an individual has at the moment of reaching each stage."""
-        return {}
-
-    def entry_survival(self, t: Array, totals: Totals) -> dict[str, Any]:
-        """The share that survives the moment of reaching each stage; 1 if it is left out."""
-        return {}
-
-    def initial_density(self, age: Array) -> Any:
-        """Individuals per unit of age at time 0, or None to start from `initial_totals`."""
-        return None
-
-    def initial_totals(self) -> dict[str, Any]:
-        """The number in each stage at time 0: by default one, in the last that is observed.
-
-        Their ages are spread evenly or, in the last stage, in proportion to survival.
-        """
-        stages = list(self.stages())
-        return {([name for name in stages if not name.startswith("_")] or stages)[-1]: 1.0}
-
     def __check_init__(self) -> None:
         Component.__check_init__(self)  # the bounds come first: they make the plainer message
         owner = type(self).__name__
-        for name in ("dt", "max_age"):
-            if getattr(self, name) is not None:
-                as_duration(f"{owner}'s {name}", getattr(self, name), positive=True)
+        for name, value in {"dt": self.dt, "max_age": self.max_age}.items():
+            if value is not None:
+                as_duration(f"{owner}'s {name}", value, positive=True)
         if not (self.density is None or callable(self.density)):
             raise PopjaxError(f"density must be a function of age, not {self.density!r}.")
         if self._grid is None:
@@ -117,16 +72,16 @@ class AgeStructured(Model):
             known = self._with_known_numbers()
             with on_host():
                 blank = with_fields(known, _grid=structure(known))
-            fitted = blank._sized([blank._checked_needs()])
+            fitted = blank._sized([blank._checked_resolution()])
             vars(self).update(_grid=fitted._grid, dt=fitted.dt)
         elif not is_traced(self):
-            self._checked_needs()
+            self._checked_resolution()
 
     def _with_known_numbers(self) -> Self:
         """This model, with defaults in place of the numbers that are being traced."""
         known: dict[str, Any] = {}
         for field in dataclasses.fields(self):
-            if is_traced(getattr(self, field.name)):
+            if is_traced(vars(self).get(field.name)):
                 factory = field.default_factory
                 default = factory() if callable(factory) else field.default
                 if default is dataclasses.MISSING or (default is None and field.name != "initial"):
@@ -138,27 +93,27 @@ class AgeStructured(Model):
                 known[field.name] = as_parameter(default)
         return with_fields(self, **known)
 
-    def _checked_needs(self) -> Needs:
+    def _checked_resolution(self) -> Resolution:
         owner = type(self).__name__
         with on_host():
             probe = Probe(self)
             probe.check()
-            needed = needs(probe)
+            needed = resolution_for(probe)
         if self.max_age is not None and self.max_age <= probe.starts[-1]:
             raise PopjaxError(
                 f"max_age = {self.max_age:g} comes before the last stage of {owner}, which begins "
                 f"at {probe.starts[-1]:g}. Give a greater age."
             )
-        for stage in probe.stages[:-1]:
-            longest = stage.length / MIN_STEPS_IN_A_STAGE
+        for stage, length in zip(probe.stages, needed.lengths, strict=False):
+            longest = length / MIN_STEPS_IN_A_STAGE
             if not self._grid.own_step and self.dt > longest * (1 + 1e-9):
                 raise PopjaxError(
                     f"dt = {self.dt:g} is too coarse for the stage {stage.name!r} of {owner}, "
-                    f"which lasts {stage.length:g}. Give dt at most {longest:.4g}, or leave it out."
+                    f"which lasts {length:g}. Give dt at most {longest:.4g}, or leave it out."
                 )
         return needed
 
-    def _sized(self, cases: list[Needs]) -> Self:
+    def _sized(self, cases: list[Resolution]) -> Self:
         grid, dt = sized(self._grid, self.dt, cases)
         if (cohorts := (sum(grid.room) + grid.oldest) / dt) > _MAX_COHORTS:
             raise PopjaxError(
@@ -174,7 +129,7 @@ class AgeStructured(Model):
             return model
         blank = dataclasses.replace(model._grid, room=(), oldest=0.0)
         model = with_fields(model, _grid=blank, dt=None if blank.own_step else model.dt)
-        return model._sized([model._checked_needs()])
+        return model._sized([model._checked_resolution()])
 
     def _discretised_for(
         self, ranges: Mapping[str, tuple[float, float]], horizon: float | None
@@ -185,16 +140,16 @@ class AgeStructured(Model):
             corners += [
                 dict(zip(ends, row, strict=True)) for row in itertools.product(*ends.values())
             ]
-        own = self._checked_needs()
+        own = self._checked_resolution()
         cases = [own]
         for corner in corners:
             with on_host():
                 model = set_parameters(self, corner)
-                # The cells beside a corner that makes no model still need room for their stages.
+                # The cells beside a corner that makes no model still need buffers for their stages.
                 lengths = np.nan_to_num([stage.length for stage in stages_of(model)[:-1]])
                 case = own._replace(lengths=lengths)
                 with suppress(PopjaxError):
-                    case = needs(Probe(model))
+                    case = resolution_for(Probe(model))
             with suppress(PopjaxError):  # a corner too costly to serve gets a status
                 self._sized([*cases, case])
                 cases.append(case)
@@ -218,12 +173,12 @@ class AgeStructured(Model):
     def observe(self, state: State) -> dict[str, Array]:
         parts = solver.compartments(self)
         totals = solver.totals_of(parts, solver.counts_of(parts, state), state["time"])
-        return {name: total for name, total in totals.items() if not name.startswith("_")}
+        return {name: jnp.asarray(x) for name, x in totals.items() if not name.startswith("_")}
 
     def profiles(self, state: State) -> dict[str, Array]:
         return {"density": distribution.density(self, state)}
 
-    def set_observables(self, state: State, values: Mapping[str, Any]) -> State:
+    def set_observables(self, state: State, values: Mapping[str, Number]) -> State:
         return distribution.with_totals(self, state, values)
 
     def abundance(self, state: State) -> Array:
@@ -245,7 +200,7 @@ class AgeStructured(Model):
             equilibrium=lambda: AgeSteady(self),
         )
 
-    def _dynamic(self, state: State) -> Any:
+    def _dynamic(self, state: State) -> PyTree:
         flags = jax.tree.map(is_float, state) | {"time": False}
         if "record" in (last := flags["stages"][-1]):
             last["record"] = jax.tree.map(lambda _: False, last["record"])

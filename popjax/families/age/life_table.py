@@ -6,7 +6,8 @@ far more accurately than the time step would allow.
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,45 +15,21 @@ import numpy as np
 from jaxtyping import Array
 
 from popjax.core.precision import float_dtype
-from popjax.families.age.rates import Entry, Stage, Totals, impossible, stages_of
-from popjax.numerics.characteristic_roots import reciprocal
+from popjax.families.age.life_history import AgeLifeHistory, Number, Totals
+from popjax.families.age.rates import AgeStage, Entry, impossible, stages_of
+from popjax.numerics.elementary import complex_exp, exprel, near_zero, reciprocal
 from popjax.numerics.implicit import stop_gradient
-from popjax.numerics.legendre import HIGHEST, INTEGRALS, NODES, WEIGHTS, exponential, polynomials
-
-if TYPE_CHECKING:
-    from popjax.families.age.family import AgeStructured
+from popjax.numerics.legendre import PANEL_RULE, exponential, polynomials
 
 #: The key of fertility among the weights of the totals, which no total's name can be.
 BIRTHS = ""
 
+NODES, WEIGHTS = PANEL_RULE
+_INTEGRALS, _HIGHEST = PANEL_RULE.integrals(), PANEL_RULE.coefficients()[-2:]
 _STEPS_IN_A_PANEL = 64
 _MIN_PANELS, _MAX_PANELS = 16, 512
 
 _einsum = functools.partial(jnp.einsum, precision="highest")
-
-
-def _near_zero(x: Array) -> Array:
-    return x.real**2 + x.imag**2 < float(jnp.finfo(float_dtype()).eps) ** 0.25
-
-
-def _inverse(x: Array) -> Array:
-    return reciprocal(x) if jnp.iscomplexobj(x) else 1 / x
-
-
-def _decay(z: Array) -> Array:
-    """exp(-z) from real functions, which compile to far less than XLA's complex exponential."""
-    return jax.lax.complex(jnp.cos(z.imag), -jnp.sin(z.imag)) * jnp.exp(-z.real)
-
-
-def mean_decay(x: Array, decayed: Array | None = None) -> Array:
-    """(1 - exp(-x)) / x, smooth through 0. `decayed` is exp(-x), if that is at hand."""
-    small = _near_zero(x)
-    near = jnp.where(small, x, 0)
-    series = 1 - near * (
-        1 / 2 - near * (1 / 6 - near * (1 / 24 - near * (1 / 120 - near * (1 / 720))))
-    )
-    lost = 1 - (jnp.exp(-x) if decayed is None else decayed)
-    return jnp.where(small, series, lost * _inverse(jnp.where(small, 1, x)))
 
 
 class Response(NamedTuple):
@@ -70,36 +47,38 @@ class Response(NamedTuple):
 class Constant(NamedTuple):
     """A span of ages with constant rates; its `length` is None if it has no end."""
 
-    length: Any
+    length: Number | None
     mortality: Array
     weights: dict[str, Array]
 
-    def transform(self, growth: Any) -> tuple[Array, dict[str, Array]]:
+    def transform(self, growth: Number) -> tuple[Array, dict[str, Array]]:
         """Per unit inflow, discounting by exp(-growth age): the outflow, and each weighted sum."""
         rate = self.mortality + growth
         if self.length is None:
-            passed, lived = jnp.zeros_like(rate), 1 / jnp.maximum(rate, immortal())
+            passed, lived = jnp.zeros_like(rate), 1 / jnp.maximum(rate, mortality_floor())
         else:
             passed = jnp.exp(-rate * self.length)
-            lived = self.length * mean_decay(rate * self.length, passed)
+            lived = self.length * exprel(-rate * self.length, passed)
         return passed, {name: weight * lived for name, weight in self.weights.items()}
 
-    def responder(self, patterns: list[Array]) -> Any:
+    def responder(self, patterns: list[Array]) -> Callable[[Array], Response]:
         """The `Response` as a function of z, for a span that ends."""
-        hazard = self.mortality * self.length
+        length = self.length
+        assert length is not None
+        hazard = self.mortality * length
         survival = jnp.exp(-hazard)
-        lived = mean_decay(hazard, survival)
+        lived = exprel(-hazard, survival)
 
         def respond(z: Array) -> Response:
-            turn = z * self.length
-            delayed, both = _decay(turn), hazard + turn
-            exposed, present = mean_decay(turn, delayed), mean_decay(both, survival * delayed)
-            # The divided difference of mean_decay between hazard and both, in its safest form.
+            turn = z * length
+            delayed, both = complex_exp(-turn), hazard + turn
+            exposed, present = exprel(-turn, delayed), exprel(-both, survival * delayed)
+            # The divided difference of exprel between -hazard and -both, in its safest form.
             by_turn = turn.real**2 > both.real**2
             divisor = jnp.where(by_turn, turn, both)
-            small = _near_zero(divisor)
+            small = near_zero(divisor)
             missing = lived - jnp.where(by_turn, present, survival * exposed)
-            missing *= _inverse(jnp.where(small, 1, divisor))
+            missing *= reciprocal(jnp.where(small, 1, divisor))
             first, product = hazard + both, hazard * both
             series = (
                 1 / 2
@@ -107,11 +86,11 @@ class Constant(NamedTuple):
                 + (first**2 - product) * (1 / 24)
                 - first * (first**2 - 2 * product) * (1 / 120)
             )
-            missing = jnp.where(small, series, missing) * self.length**2
+            missing = jnp.where(small, series, missing) * length**2
             return Response(
                 survival * delayed,
-                [pattern * survival * self.length * exposed for pattern in patterns],
-                {name: weight * self.length * present for name, weight in self.weights.items()},
+                [pattern * survival * length * exposed for pattern in patterns],
+                {name: weight * length * present for name, weight in self.weights.items()},
                 {
                     name: [weight * x * missing for x in patterns]
                     for name, weight in self.weights.items()
@@ -137,33 +116,33 @@ class Varying(NamedTuple):
         """Before each panel, within it up to each node, and through the whole of it."""
         scaled = self.mortality * self.widths[:, None]
         whole = scaled @ WEIGHTS
-        return jnp.append(0, jnp.cumsum(whole)[:-1]), scaled @ INTEGRALS.T, whole
+        return jnp.append(0, jnp.cumsum(whole)[:-1]), scaled @ _INTEGRALS.T, whole
 
     def hazards(self) -> tuple[Array, Array]:
         """Up to each node, and through the whole span."""
         before, within, whole = self._panel_hazards()
         return before[:, None] + within, whole.sum()
 
-    def living(self, growth: Any = 0.0) -> Array:
+    def living(self, growth: Number = 0.0) -> Array:
         """Per unit inflow, the discounted number that each node stands for."""
         return jnp.exp(-self.hazards()[0] - growth * self.ages) * self.widths[:, None] * WEIGHTS
 
-    def transform(self, growth: Any) -> tuple[Array, dict[str, Array]]:
+    def transform(self, growth: Number) -> tuple[Array, dict[str, Array]]:
         """As `Constant.transform`."""
         living = self.living(growth)
         passed = jnp.exp(-self.hazards()[1] - growth * self.widths.sum())
         return passed, {name: jnp.sum(weight * living) for name, weight in self.weights.items()}
 
-    def roughness(self, growth: Any) -> Array:
+    def roughness(self, growth: Number) -> Array:
         """The greatest share of a weighted sum that the panels barely resolve."""
         density = self.living(growth) / WEIGHTS
         shares = [
-            jnp.abs((w * density) @ HIGHEST.T).sum() / (jnp.abs(w * density) @ WEIGHTS).sum()
+            jnp.abs((w * density) @ _HIGHEST.T).sum() / (jnp.abs(w * density) @ WEIGHTS).sum()
             for w in self.weights.values()
         ]
         return jnp.nan_to_num(jnp.array(shares)).max()
 
-    def responder(self, patterns: list[Array]) -> Any:
+    def responder(self, patterns: list[Array]) -> Callable[[Array], Response]:
         """The `Response` as a function of z.
 
         Within a panel exp(-z lag) is expanded in Legendre polynomials, whose effects are found
@@ -179,7 +158,7 @@ class Varying(NamedTuple):
         inherited = _einsum("npi,ik->npk", present, polynomials(NODES))
         carried = _einsum("spj,jk->spk", sources * WEIGHTS, polynomials(1 - NODES))
         carried *= jnp.exp(-before - whole)[:, None]
-        by_lag = INTEGRALS[..., None] * polynomials(NODES[:, None] - NODES)
+        by_lag = _INTEGRALS[..., None] * polynomials(NODES[:, None] - NODES)
         local = _einsum("npi,spj,ijk->nspk", weights * living, sources, by_lag)
 
         def respond(z: Array) -> Response:
@@ -203,7 +182,7 @@ class Varying(NamedTuple):
         return respond
 
 
-def immortal() -> float:
+def mortality_floor() -> float:
     """A mortality that stands for none, where dividing by 0 would turn 0 births into NaN."""
     return float(jnp.finfo(float_dtype()).tiny) ** 0.25
 
@@ -216,7 +195,7 @@ class Span(NamedTuple):
     rates: Constant | Varying
 
 
-def life_table(model: "AgeStructured", totals: Totals, t: Any = 0.0) -> list[Span]:
+def life_table(model: AgeLifeHistory, totals: Totals, t: Number = 0.0) -> list[Span]:
     """The spans of a life at fixed `totals`. The last is `Constant` and has no end."""
     grid, spans, t = model._grid, [], jnp.asarray(t, float_dtype())
     for index, stage in enumerate(stages_of(model)):
@@ -244,8 +223,10 @@ def life_table(model: "AgeStructured", totals: Totals, t: Any = 0.0) -> list[Spa
     return spans
 
 
-def _rates(stage: Stage, ages: Array, t: Array, totals: Totals) -> tuple[Array, dict[str, Array]]:
-    def full(rate: Any) -> Array:
+def _rates(
+    stage: AgeStage, ages: Array, t: Array, totals: Totals
+) -> tuple[Array, dict[str, Array]]:
+    def full(rate: Number) -> Array:
         return jnp.broadcast_to(jnp.asarray(rate, float_dtype()), ages.shape)
 
     weights = {BIRTHS: stage.fertility(ages, t, totals), **stage.weights(ages, t)}
@@ -261,9 +242,9 @@ class Lifetime(NamedTuple):
     reaching: list[Array]
 
 
-def lifetime(spans: list[Span], growth: Any = 0.0) -> Lifetime:
+def lifetime(spans: list[Span], growth: Number = 0.0) -> Lifetime:
     """A whole life, discounted by exp(-growth age)."""
-    sums: dict[str, Any] = {BIRTHS: 0.0}
+    sums: dict[str, Array] = {BIRTHS: jnp.zeros((), float_dtype())}
     reaching = [jnp.ones((), float_dtype())]
     for span in spans:
         sums[BIRTHS] += span.entry.births * reaching[-1]

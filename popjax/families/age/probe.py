@@ -1,25 +1,26 @@
 """Reads a model's rates over all ages, on the host: to refuse bad ones and to find their scales."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError, check_choice
-from popjax.families.age.rates import Stage, Totals, stages_of
-
-if TYPE_CHECKING:
-    from popjax.families.age.family import AgeStructured
+from popjax.families.age.life_history import AgeLifeHistory, Number, Totals
+from popjax.families.age.rates import AgeStage, stages_of
+from popjax.numerics.euler_lotka import rough_growth_rate
 
 _AGES_IN_A_STAGE = 4096
 # Survival below which nobody is left, and change below which a rate is constant.
-_NOBODY, _CONSTANT = 1e-10, 1e-9
-_LEAST_JUMP = 1e-3
+_NEGLIGIBLE_SURVIVAL, _CONSTANT = 1e-10, 1e-9
+_MIN_JUMP = 1e-3
 _LOW_DENSITY = 1e-30
 
 
-class Table(NamedTuple):
+class SampledRates(NamedTuple):
     """The life history at time 0 and fixed totals. Arrays have one row for each stage."""
 
     mortality: np.ndarray
@@ -34,8 +35,9 @@ class Table(NamedTuple):
 class Probe:
     """A model with concrete parameters, sampled densely in age. Use it in float64."""
 
-    def __init__(self, model: "AgeStructured") -> None:
+    def __init__(self, model: AgeLifeHistory) -> None:
         self.model, self.owner, self.stages = model, type(model).__name__, stages_of(model)
+        self._t = jnp.asarray(np.zeros(()))
         self.starts = np.array([float(stage.start) for stage in self.stages])
         if self.starts[0] != 0 or not (np.diff(self.starts) > 0).all():
             listed = ", ".join(
@@ -59,7 +61,7 @@ class Probe:
         self._read_at[-1] = np.minimum(self.ages[-1], max(model.max_age or np.inf, last))
 
         rows = [
-            stage.weights(jnp.asarray(ages), 0.0)
+            stage.weights(jnp.asarray(ages), self._t)
             for stage, ages in zip(self.stages, self._read_at, strict=True)
         ]
         self.weights = {
@@ -70,33 +72,35 @@ class Probe:
         self.totals = {name: self._sum(weight) for name, weight in self.weights.items()}
         self.initial = self.table(self.totals)
 
-    def _full(self, rows: list[Any]) -> np.ndarray:
+    def _full(self, rows: list[Number]) -> np.ndarray:
         return np.array([np.broadcast_to(np.asarray(row, float), _AGES_IN_A_STAGE) for row in rows])
 
     def _sum(self, values: np.ndarray) -> float:
         """The sum of `values` over the initial population."""
         return float(np.sum(values * self.counts, where=self.counts > 0))
 
-    def _rate(self, rate: Any, at: np.ndarray, *arguments: Any) -> np.ndarray:
+    def _rate(
+        self, rate: Callable[..., Number], at: np.ndarray, *arguments: Array | Totals
+    ) -> np.ndarray:
         rows = zip(self.stages, at, strict=True)
         return self._full([rate(stage, jnp.asarray(ages), *arguments) for stage, ages in rows])
 
-    def table(self, totals: Totals) -> Table:
-        """The life history if `totals` stayed as they are."""
-        totals = {name: np.float64(value) for name, value in totals.items()}
-        mortality = self._rate(Stage.mortality, self._read_at, 0.0, totals)
-        passing, births = np.array([stage.entry(0.0, totals) for stage in self.stages], float).T
+    def table(self, at: Mapping[str, float]) -> SampledRates:
+        """The life history if the totals stayed `at` these values."""
+        totals: Totals = {name: np.float64(value) for name, value in at.items()}
+        mortality = self._rate(AgeStage.mortality, self._read_at, self._t, totals)
+        passing, births = np.array([stage.entry(self._t, totals) for stage in self.stages], float).T
         hazards = np.maximum(np.nan_to_num(mortality * self.widths, posinf=1e3), 0)
         staying = np.exp(hazards / 2 - np.cumsum(hazards, axis=1))
         reaching = np.cumprod(np.append(1, (passing * np.exp(-hazards.sum(axis=1)))[:-1]))
         survival = (reaching * passing)[:, None] * staying
-        fertility = self._rate(Stage.fertility, self._read_at, 0.0, totals)
-        return Table(mortality, fertility, passing, births, survival, reaching, staying)
+        fertility = self._rate(AgeStage.fertility, self._read_at, self._t, totals)
+        return SampledRates(mortality, fertility, passing, births, survival, reaching, staying)
 
     def _initial_counts(self) -> np.ndarray:
         given = dict(self.model.initial or {})
         if self.model._grid.from_density:
-            counts = np.nan_to_num(self._rate(Stage.initial_density, self.ages) * self.widths)
+            counts = np.nan_to_num(self._rate(AgeStage.initial_density, self.ages) * self.widths)
             if (
                 counts.min() < 0
                 or counts[-1, -_AGES_IN_A_STAGE // 12 :].sum() > 1e-6 * counts.sum()
@@ -127,7 +131,7 @@ class Probe:
         table = self.initial
         rates = {"mortality": table.mortality, "fertility": table.fertility}
         for index, stage in enumerate(self.stages):
-            alive = table.staying[index] > _NOBODY
+            alive = table.staying[index] > _NEGLIGIBLE_SURVIVAL
             alive[0] = True
             ages, where = self.ages[index, alive], f"on entering {stage.name!r}"
             if not 0 <= table.entry_survival[index] <= 1:
@@ -159,8 +163,8 @@ class Probe:
     ) -> None:
         changes = np.abs(np.diff(values, prepend=values[0], append=values[-1]))
         sudden = changes[1:-1] > 20 * (changes[2:] + changes[:-2])
-        weighty = changes[1:-1] * alive[:-1] > _LEAST_JUMP * np.abs(values * alive).max()
-        for place in np.flatnonzero(sudden & weighty)[:1]:
+        significant = changes[1:-1] * alive[:-1] > _MIN_JUMP * np.abs(values * alive).max()
+        for place in np.flatnonzero(sudden & significant)[:1]:
             if place == 0:
                 raise PopjaxError(
                     f"The {name} of {self.owner} is too steep to integrate at age {ages[0]:.3g}. "
@@ -172,40 +176,34 @@ class Probe:
                 "that age (`breaks=` in a built-in model), or interpolate a table with jnp.interp."
             )
 
-    def mothers(self, table: Table) -> tuple[float, float]:
+    def mothers(self, table: SampledRates) -> tuple[float, float]:
         """The mean and spread of the mothers' age, in a population that grows at these rates.
 
         Without births they are those of the age of the living. NaN if there is no such age.
         """
         ages = np.append(self.ages, self.starts)
         living = table.survival * self.widths
-        births = np.where(table.survival > _NOBODY**2, table.fertility * living, 0)
+        births = np.where(table.survival > _NEGLIGIBLE_SURVIVAL**2, table.fertility * living, 0)
         births = np.nan_to_num(np.append(births, table.entry_births * table.reaching))
         if not births.max() > 0:
             births = np.append(living, 0 * self.starts)
         else:
-            growth = 0.0
-            for _ in range(60):
-                discounted = births * np.exp(-growth * ages)
-                if not (excess := np.log(discounted.sum())) > 1e-3:
-                    break
-                growth += excess / np.average(ages, weights=discounted)
-            births = discounted
+            births = births * np.exp(-rough_growth_rate(ages, births) * ages)
         mean = np.sum(ages * births) / births.sum()
         if not mean < 1e-2 * self.ages[-1, -1]:
             return math.nan, math.nan
         return float(mean), math.sqrt(np.sum((ages - mean) ** 2 * births) / births.sum())
 
-    def last_stage_lasts(self, table: Table) -> float:
+    def last_stage_lasts(self, table: SampledRates) -> float:
         """The mean time spent in the last stage."""
         return float(np.sum(table.staying[-1] * self.widths[-1]))
 
-    def last_death(self, table: Table) -> float:
+    def last_death(self, table: SampledRates) -> float:
         """The age by which all have died; NaN if some never do."""
-        dead = table.staying[-1] < _NOBODY
+        dead = table.staying[-1] < _NEGLIGIBLE_SURVIVAL
         return float(self.ages[-1, dead.argmax()]) if dead.any() else math.nan
 
-    def last_change(self, table: Table) -> float:
+    def last_change(self, table: SampledRates) -> float:
         """The age after which no rate changes; NaN if there is none."""
         changing = np.zeros(_AGES_IN_A_STAGE, bool)
         for rate in (table.mortality, table.fertility, *self.weights.values()):
@@ -222,7 +220,7 @@ class Probe:
     def feedback_rate(self) -> float:
         """How fast the totals react to themselves at the start, through births and deaths."""
 
-        def change(table: Table, weight: np.ndarray) -> float:
+        def change(table: SampledRates, weight: np.ndarray) -> float:
             born = self._sum(table.fertility) * table.entry_survival[0]
             return weight[0, 0] * born - self._sum(weight * table.mortality)
 

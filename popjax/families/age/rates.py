@@ -2,18 +2,14 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.explaining import explaining
-
-if TYPE_CHECKING:
-    from popjax.families.age.family import AgeStructured
-
-Totals = dict[str, Any]
+from popjax.families.age.life_history import AgeLifeHistory, Number, Rate, Totals
 
 _DEATHS_IN_A_LIFESPAN = 32
 
@@ -21,35 +17,35 @@ _DEATHS_IN_A_LIFESPAN = 32
 class Entry(NamedTuple):
     """What happens to an individual on reaching a stage."""
 
-    survival: Any
-    births: Any
+    survival: Number
+    births: Number
 
 
-class Stage(NamedTuple):
+class AgeStage(NamedTuple):
     """One stage of a model. A rate is one number unless it depends on `age`."""
 
-    model: "AgeStructured"
+    model: AgeLifeHistory
     name: str
-    start: Any
+    start: Number
     #: None for the last stage, which has no end.
-    length: Any
+    length: Number | None
 
-    def mortality(self, age: Any, t: Any, totals: Totals) -> Any:
+    def mortality(self, age: Array, t: Array, totals: Totals) -> Number:
         with explaining(self.model, "mortality", totals):
             rate = self._own(self.model.mortality(age, t, totals), 0.0)
         if self.length is not None or not self.name.startswith("_") or rate is None:
             return rate
-        # A hidden stage that nobody enters ends life. Left immortal, it would be a neutral mode.
+        # A hidden stage that nobody enters ends life. With no deaths it would be a neutral mode.
         ends_life = (self.entry(t, totals).survival == 0) & (self.start > 0)
         return jnp.where(
             ends_life, _DEATHS_IN_A_LIFESPAN / jnp.where(ends_life, self.start, 1), rate
         )
 
-    def fertility(self, age: Any, t: Any, totals: Totals) -> Any:
+    def fertility(self, age: Array, t: Array, totals: Totals) -> Number:
         with explaining(self.model, "fertility", totals):
             return self._own(self.model.fertility(age, t, totals), 0.0)
 
-    def weights(self, age: Any, t: Any) -> Totals:
+    def weights(self, age: Array, t: Array) -> Totals:
         """What an individual adds to each total in which this stage counts, its own included."""
         with explaining(self.model, "weights"):
             given = self.model.weights(age, t)
@@ -60,18 +56,25 @@ class Stage(NamedTuple):
             )
         return {self.name: 1.0} | {name: self._own(value, 0.0) for name, value in given.items()}
 
-    def entry(self, t: Any, totals: Totals) -> Entry:
+    def entry(self, t: Array, totals: Totals) -> Entry:
         with explaining(self.model, "entry_survival", totals):
             survival = self._own(self.model.entry_survival(t, totals), 1.0)
         with explaining(self.model, "entry_births", totals):
             return Entry(survival, self._own(self.model.entry_births(t, totals), 0.0))
 
-    def initial_density(self, age: Any) -> Any:
-        """None if the model starts from stage totals."""
-        with explaining(self.model, "initial_density"):
-            return self._own((self.model.density or self.model.initial_density)(age), 0.0)
+    def has_initial_density(self, age: Array) -> bool:
+        """False if the model starts from stage totals."""
+        return self._given_density(age) is not None
 
-    def _own(self, value: Any, default: float) -> Any:
+    def initial_density(self, age: Array) -> Number:
+        given = self._given_density(age)
+        return 0.0 if given is None else self._own(given, 0.0)
+
+    def _given_density(self, age: Array) -> Rate | None:
+        with explaining(self.model, "initial_density"):
+            return (self.model.density or self.model.initial_density)(age)
+
+    def _own(self, value: Rate, default: float) -> Number:
         if not isinstance(value, Mapping):
             return value
         names = list(self.model.stages())
@@ -80,7 +83,7 @@ class Stage(NamedTuple):
         return value.get(self.name, default)
 
 
-def stages_of(model: "AgeStructured") -> list[Stage]:
+def stages_of(model: AgeLifeHistory) -> list[AgeStage]:
     """The stages of `model`, youngest first."""
     with explaining(model, "stages"):
         starts = model.stages()
@@ -91,18 +94,18 @@ def stages_of(model: "AgeStructured") -> list[Stage]:
         )
     ages = [1.0 * age for age in starts.values()]
     lengths = [*(end - start for start, end in itertools.pairwise(ages)), None]
-    return [Stage(model, *row) for row in zip(starts, ages, lengths, strict=True)]
+    return [AgeStage(model, *row) for row in zip(starts, ages, lengths, strict=True)]
 
 
-def out_of_order(stages: list[Stage]) -> Array:
+def out_of_order(stages: list[AgeStage]) -> Array:
     """Whether the stages fail to follow one another from age 0."""
     found = jnp.asarray(stages[0].start != 0)
     for stage in stages[:-1]:
-        found |= ~jnp.asarray(stage.length > 0)
+        found |= ~(jnp.asarray(stage.length) > 0)
     return found
 
 
-def impossible(entry: Entry, *rates: Any) -> Array:
+def impossible(entry: Entry, *rates: Number) -> Array:
     """Whether a rate is negative, or more than all survive."""
     found = jnp.asarray(entry.survival > 1)
     for rate in (*entry, *rates):

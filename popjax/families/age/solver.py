@@ -4,7 +4,7 @@ Each step predicts the totals at its end, and is then taken with the rates at th
 totals at its two ends. Survival is an exponential, so no number can turn negative.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -13,30 +13,28 @@ from popjax.core.model import State
 from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.families.age.compartments import (
-    Cohorts,
+    CohortStage,
     Compartment,
-    History,
-    Pool,
+    DelayStage,
+    OpenEndedStage,
     Thinning,
     by_cohort,
     thinning,
 )
-from popjax.families.age.rates import Stage, Totals, impossible, out_of_order, stages_of
-
-if TYPE_CHECKING:
-    from popjax.families.age.family import AgeStructured
+from popjax.families.age.life_history import AgeLifeHistory, Totals
+from popjax.families.age.rates import AgeStage, impossible, out_of_order, stages_of
 
 # A step that corrects its own prediction by this share of the population resolves nothing.
-_GREATEST_CORRECTION = 0.25
+_MAX_CORRECTION = 0.25
 _NEGLIGIBLE_SHARE = 1e-4
 
 
-def compartments(model: "AgeStructured", clock: Any = 0) -> list[Compartment]:
+def compartments(model: AgeLifeHistory, clock: Array | int = 0) -> list[Compartment]:
     """How each stage of `model` is held."""
     grid, parts = model._grid, []
     for index, stage in enumerate(stages_of(model)):
-        shared: type[Compartment] = Pool if stage.length is None else History
-        kind = Cohorts if grid.by_age[index] else shared
+        shared: type[Compartment] = OpenEndedStage if stage.length is None else DelayStage
+        kind = CohortStage if grid.by_age[index] else shared
         parts.append(kind(stage, grid.cohorts(index, model.dt), grid.oldest, jnp.int32(clock)))
     return parts
 
@@ -46,14 +44,13 @@ def counts_of(parts: list[Compartment], state: State) -> list[Array]:
     return [part.counts(held) for part, held in zip(parts, state["stages"], strict=True)]
 
 
-def totals_of(parts: list[Compartment], counts: list[Array], t: Any) -> Totals:
+def totals_of(parts: list[Compartment], counts: list[Array], t: Array) -> Totals:
     """The stage totals, and then the weighted totals."""
-    totals: Totals = dict.fromkeys(part.stage.name for part in parts)
+    terms: dict[str, list[Array]] = {part.stage.name: [] for part in parts}
     for part, count in zip(parts, counts, strict=True):
         for name, weight in part.stage.weights(part.ages(), t).items():
-            added = jnp.sum(weight * count)
-            totals[name] = added if totals.get(name) is None else totals[name] + added
-    return totals
+            terms.setdefault(name, []).append(jnp.sum(weight * count))
+    return {name: sum(added[1:], added[0]) for name, added in terms.items()}
 
 
 class _Flows(NamedTuple):
@@ -88,7 +85,7 @@ def _flows(
     return _Flows(thinned, arriving, [p.counts_after(a, b, c) for p, a, b, c in rows], invalid)
 
 
-def step(model: "AgeStructured", state: State, t: Array) -> State:
+def step(model: AgeLifeHistory, state: State, t: Array) -> State:
     """The state at `t + dt`."""
     parts, middle, end = compartments(model, state["clock"]), t + model.dt / 2, t + model.dt
     counts = counts_of(parts, state)
@@ -124,10 +121,10 @@ def _overcorrected(counts: list[Array], predicted: _Flows, corrected: _Flows) ->
     for count, first, second in zip(counts, predicted.thinned, corrected.thinned, strict=True):
         change += jnp.sum(count * jnp.abs(by_cohort(first.staying - second.staying)))
         size += jnp.sum(count)
-    return change > _GREATEST_CORRECTION * size
+    return change > _MAX_CORRECTION * size
 
 
-def status(model: "AgeStructured", state: State) -> Array:
+def status(model: AgeLifeHistory, state: State) -> Array:
     """Why a run that ended in `state` cannot be trusted."""
     parts = compartments(model)
     counts = counts_of(parts, state)
@@ -143,12 +140,12 @@ def status(model: "AgeStructured", state: State) -> Array:
     )
 
 
-def ages_beyond_the_grid(last: Stage, t: Any, totals: Totals) -> Array:
+def ages_beyond_the_grid(last: AgeStage, t: Array, totals: Totals) -> Array:
     """Whether rates go on changing past an oldest age that the user did not choose."""
     return change_beyond_the_grid(last, t, totals) > 1e-6
 
 
-def change_beyond_the_grid(last: Stage, t: Any, totals: Totals) -> Array:
+def change_beyond_the_grid(last: AgeStage, t: Array, totals: Totals) -> Array:
     """By what share rates change past an oldest age that the user did not choose."""
     model, change = last.model, jnp.zeros((), float_dtype())
     if model.max_age is not None:
@@ -158,7 +155,7 @@ def change_beyond_the_grid(last: Stage, t: Any, totals: Totals) -> Array:
     oldest = jnp.maximum(model._grid.oldest, last.start)
     ages = jnp.append(jnp.linspace(last.start, oldest, 65)[1:], 2 * oldest)
     rates = last.mortality(ages, t, totals), last.fertility(ages, t, totals)
-    for rate in (*rates, *last.weights(ages, t).values()):
-        if jnp.ndim(rate):
+    for rate in map(jnp.asarray, (*rates, *last.weights(ages, t).values())):
+        if rate.ndim:
             change = jnp.fmax(change, jnp.abs(rate[-1] - rate[-2]) / jnp.abs(rate[:-1]).max())
     return change

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,24 +12,28 @@ from jaxtyping import Array
 from popjax.core.precision import float_dtype
 from popjax.core.steady import Steady, Unknowns, bound, log_ratio
 from popjax.families.age.characteristic import characteristic_function
-from popjax.families.age.life_table import BIRTHS, Span, life_table, lifetime
-from popjax.families.age.rates import Totals, stages_of
-from popjax.families.age.renewal import lotka_root, table_status
+from popjax.families.age.life_history import AgeLifeHistory, Number, Totals
+from popjax.families.age.life_table import BIRTHS, Span, Varying, life_table, lifetime
+from popjax.families.age.rates import stages_of
 from popjax.families.age.solver import change_beyond_the_grid
+from popjax.families.age.table_status import table_status
 from popjax.numerics.characteristic_roots import rightmost_roots
+from popjax.numerics.euler_lotka import euler_lotka_root
 from popjax.numerics.implicit import stop_gradient
 
 _MODES = 4
 # Ages beyond those at which this share is alive hardly make the characteristic function turn.
-_WEIGHTY = 0.02
+_SIGNIFICANT_SHARE = 0.02
 # The error allowed in the characteristic function where modes decay fastest.
-_GREATEST_ERROR = 1e-4
+_MAX_ERROR = 1e-4
 _CYCLES_WITH_VARYING_RATES = 200
 _CYCLES_WITH_FIXED_AGES = 32
 
 
 class AgeSteady(Steady):
     """The unknowns are the birth rate and the totals that feed back."""
+
+    model: AgeLifeHistory
 
     multiples: ClassVar[tuple[float, ...]] = (1.0, 1e-2, 1e2, 1e-5, 1e5)
 
@@ -53,7 +57,7 @@ class AgeSteady(Steady):
         if model._grid.from_density:
             size = model.abundance(model.initial_state())
         else:
-            size = sum({**model.initial_totals(), **(model.initial or {})}.values())
+            size = jnp.asarray(sum({**model.initial_totals(), **(model.initial or {})}.values()))
         size = jnp.where(size > 0, size, 1).astype(float_dtype())
         sums = lifetime(self._table(jnp.full(len(self._feedback), size))).sums
         births = size / sum(sums[name] for name in model.stages())
@@ -110,28 +114,30 @@ class AgeSteady(Steady):
 
     def _floor(self, x: Unknowns, last: Span) -> Array:
         """The decay that would magnify too much the error of holding rates still in old age."""
-        rates: Any = last.rates
+        rates = last.rates
+        assert isinstance(rates, Varying)
         stage, t = stages_of(self.model)[-1], jnp.zeros((), float_dtype())
         change = change_beyond_the_grid(stage, t, self._totals(x[1:]))
         error = jnp.maximum(change, 1e3 * jnp.finfo(float_dtype()).eps)
         hazard = rates.hazards()[1]
-        return (
-            -jnp.maximum(hazard + jnp.log(_GREATEST_ERROR / error), hazard / 2) / rates.widths.sum()
-        )
+        return -jnp.maximum(hazard + jnp.log(_MAX_ERROR / error), hazard / 2) / rates.widths.sum()
 
     def _rightmost(self, x: Unknowns, count: int) -> Array:
         spans, function = self._linearised(x)
         tail = spans[-1].rates.mortality
         by_age = self.model._grid.by_age
-        delay = _weighty_age(spans[-2]) if by_age[-1] else spans[-1].start
+        delay = _last_significant_age(spans[-2]) if by_age[-1] else spans[-1].start
         delay = jnp.where(delay > 0, delay, 1 / tail)
-        highest: Any = 2 * math.pi * _CYCLES_WITH_VARYING_RATES / delay if any(by_age) else math.inf
+        highest: Number = (
+            2 * math.pi * _CYCLES_WITH_VARYING_RATES / delay if any(by_age) else math.inf
+        )
         floor = self._floor(x, spans[-2]) if by_age[-1] else -tail - 16 / delay
         limit = jnp.asarray(jnp.nan)
         if (at_fixed_ages := self._fixed_age_births(spans)) is not None:
             # Births at fixed ages never smooth out, so ever faster modes crowd towards a vertical
             # line. Where no mode lies right of it, it bounds the decay and stands for them all.
-            limit = lotka_root(at_fixed_ages, 0.0)
+            limit, _, exists = euler_lotka_root(lambda r: jnp.log(at_fixed_ages(r)))
+            limit = jnp.where(exists, limit, jnp.nan)
             limit = jnp.where(
                 jnp.abs(limit * delay) < jnp.finfo(float_dtype()).eps ** 0.75, 0, limit
             )
@@ -158,11 +164,12 @@ class AgeSteady(Steady):
         return jnp.where(trusted, roots, complex(math.nan, math.nan))
 
 
-def _weighty_age(span: Span) -> Array:
+def _last_significant_age(span: Span) -> Array:
     """The age by which a span with varying rates has made nearly all of every total."""
-    rates: Any = span.rates
-    weighty, living = jnp.zeros(rates.widths.shape, bool), rates.living()
+    rates = span.rates
+    assert isinstance(rates, Varying)
+    significant, living = jnp.zeros(rates.widths.shape, bool), rates.living()
     for weight in rates.weights.values():
         later = jnp.cumsum(jnp.abs(weight * living).sum(axis=1)[::-1])[::-1]
-        weighty |= later > _WEIGHTY * later[0]
-    return span.start + jnp.sum(rates.widths * weighty)
+        significant |= later > _SIGNIFICANT_SHARE * later[0]
+    return span.start + jnp.sum(rates.widths * significant)

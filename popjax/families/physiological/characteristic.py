@@ -28,9 +28,10 @@ from popjax.numerics import legendre
 from popjax.numerics.characteristic_roots import rightmost_roots
 from popjax.numerics.implicit import stop_gradient
 from popjax.numerics.lapack import solve_by_lu
-from popjax.numerics.legendre import INTEGRALS, NODES, WEIGHTS, polynomials
+from popjax.numerics.legendre import PANEL_RULE, polynomials
 from popjax.numerics.linear import determinant, eigenvalues, solve
 
+NODES, WEIGHTS = PANEL_RULE
 _ROWS_PER_PANEL = 12
 # The panels resolve a life if their last two polynomials hold less than this share of any total.
 _MAX_UNRESOLVED = 1e-3
@@ -327,7 +328,7 @@ def _block(size: int, jacobians: Array, jump: Array, hazard: Array) -> Array:
     nodes, inputs = len(NODES), jacobians.shape[-1] - size
     own, forcing = jacobians[:, :size, :size], jacobians[:, :size, size:]
     seen, immediate = jacobians[:, size:, :size], jacobians[:, size:, size:]
-    integrals, weights = INTEGRALS.astype(float_dtype()), WEIGHTS.astype(float_dtype())
+    integrals, weights = PANEL_RULE.integrals().astype(float_dtype()), WEIGHTS.astype(float_dtype())
 
     # Slopes at the nodes, after a unit perturbation at the start or a unit forcing at one node.
     coupling = (own[:, :, None, :] * integrals[:, None, :, None]).reshape(nodes * size, -1)

@@ -1,5 +1,6 @@
 """What becomes of cohorts over one step in a given environment: u and Lambda of section 2."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,14 +9,18 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from popjax.core.status import Status, first_failure, status_if
-from popjax.families.physiological.life import Life, Named, Tally, combined
+from popjax.families.physiological.life import Life, Named, Tally
+from popjax.numerics import runge_kutta
 from popjax.numerics.linear import solve
+from popjax.numerics.quadrature import gauss_lobatto
+from popjax.numerics.runge_kutta import RK4
 
 # Above these a step is too coarse: the error of growth relative to the state, the hazard met by
 # a tenth of the population, and the offspring that a newborn has before the step is over.
 _MAX_GROWTH_ERROR = 0.1
 _MAX_HAZARD = 4.0
 _MAX_OWN_OFFSPRING = 0.5
+_SIMPSON = gauss_lobatto(3)
 
 
 class Batch(NamedTuple):
@@ -125,7 +130,7 @@ def straddling(life: Life, env: Named, cohorts: Batch) -> tuple[Array, Array]:
         near = (speed > 0) & (-gap < speed * dt / 2)
         ahead = jnp.where(near, jnp.minimum(0.5 + gap / (dt * jnp.where(near, speed, 1)), 1), 0)
         behind = jnp.maximum(0.5 - cohort.since / dt, 0)
-        reached = combined(state, dt * (0.5 - ahead), (1,), [growth])
+        reached = runge_kutta.moved(state, dt * (0.5 - ahead), (1,), [growth])
         stages = (
             jnp.where(behind > 0, cohort.before, stage),
             stage,
@@ -143,18 +148,13 @@ def _grown(life: Life, env: Named, cohorts: Batch, spans: Array) -> tuple[Batch,
         state, stage, left = carry
         left *= life.is_alive(stage)
 
-        def evaluate(slope: Named, weight: Array) -> tuple[Named, Named]:
-            trial = combined(state, left, (weight,), [slope])
-            return (jax.vmap(lambda x, stage: life.growth(x, env, stage))(trial, stage),) * 2
+        def growth(state: Named, _: Array) -> Named:
+            return life.growth(state, env, stage)
 
-        slopes = jax.lax.scan(evaluate, state, jnp.array([0, 0.5, 0.5, 1], left.dtype))[1]
-        return jax.vmap(finish, (0, 0, 0, 1))(state, stage, left, slopes)
-
-    def finish(state: Named, stage: Array, left: Array, stacked: Named) -> tuple[tuple, _Legs]:
-        slopes = [{name: x[index] for name, x in stacked.items()} for index in range(4)]
-
-        def at(share: Array) -> Named:
-            return combined(state, left, _dense(share), slopes)
+        slopes = runge_kutta.step(RK4, growth, state, 0.0, left, rolled=True).slopes
+        at = functools.partial(
+            runge_kutta.interpolate, runge_kutta.interpolant(RK4, state, left, slopes)
+        )
 
         def gap(share: Array | None) -> Array:
             return life.to_end(state if share is None else at(share), env, stage)
@@ -169,7 +169,7 @@ def _grown(life: Life, env: Named, cohorts: Batch, spans: Array) -> tuple[Batch,
         return (end, after, left * (1 - share)), done
 
     first, count = (cohorts.state, cohorts.stage, spans), 2 if life.layout.thresholds else 1
-    (state, stage, _), legs = jax.lax.scan(leg, first, None, count)
+    (state, stage, _), legs = jax.lax.scan(jax.vmap(leg), first, None, count)
     moved = stage != cohorts.stage
     since = jnp.where(
         moved, spans - legs.span[0], jnp.minimum(cohorts.since + spans, life.model.dt)
@@ -185,8 +185,10 @@ def _tallied(life: Life, env: Named, legs: _Legs) -> tuple[Tally, Array]:
     rates = jax.vmap(of_legs, (0, None))(states, legs.stage)
 
     start, middle, end = rates.hazard
-    whole = legs.span * (start + 4 * middle + end) / 6
-    half = legs.span * (5 * start + 8 * middle - end) / 24
+    half, whole = (
+        legs.span * (a * start + b * middle + c * end)
+        for a, b, c in _SIMPSON.integrals()[1:].tolist()
+    )
     earlier = jnp.concatenate([0 * whole[:1], whole[:-1]])
     survival = jnp.exp(-jnp.stack([earlier, earlier + half, earlier + whole]))
 
@@ -195,7 +197,7 @@ def _tallied(life: Life, env: Named, legs: _Legs) -> tuple[Tally, Array]:
         return sum(  # type: ignore[return-value]
             (weight * legs.span[leg] * survival[point, leg])[each] * rate[point, leg]
             for leg in range(len(whole))
-            for point, weight in enumerate((1 / 6, 2 / 3, 1 / 6))
+            for point, weight in enumerate(_SIMPSON.weights.tolist())
         )
 
     # A very short leg may lie just outside its stage.
@@ -203,13 +205,6 @@ def _tallied(life: Life, env: Named, legs: _Legs) -> tuple[Tally, Array]:
     negative &= legs.span > 0.1 * life.model.dt
     tally = Tally({}, whole.sum(axis=0), *jax.tree.map(integral, rates[2:]))
     return tally, negative.any(axis=0)
-
-
-def _dense(share: Array) -> tuple[Array, ...]:
-    """The weights of the four slopes after `share` of a Runge-Kutta step."""
-    cubic = 2 / 3 * share**3
-    middle = share**2 - cubic
-    return share - 1.5 * share**2 + cubic, middle, middle, cubic - share**2 / 2
 
 
 def _crossing(gap: Callable[[Array | None], Array]) -> tuple[Array, Array]:

@@ -18,8 +18,8 @@ from popjax.families.physiological.life import Life, Named, Tally, choose, named
 from popjax.families.physiological.stretch import (
     FEW_OFFSPRING,
     NODE_COUNT,
+    RULE,
     flat,
-    interpolated,
     stretch,
     tolerance,
     unflat,
@@ -108,7 +108,7 @@ def inner_at(track: Track, stage: Array, age: Array) -> Array:
     """The state and hazard at `age`, which lies in `stage`."""
     earlier = (track.stage == stage) & (track.age <= age) & (track.span > 0)
     row = jnp.argmax(jnp.where(earlier, track.age, -1))
-    return interpolated(track.inner[row], (age - track.age[row]) / track.span[row])
+    return RULE.interpolate(track.inner[row], (age - track.age[row]) / track.span[row])
 
 
 def _follow(life: Life, env: Named, discount: Array | None, rows: int, state: Named) -> Course:

@@ -5,8 +5,9 @@ resource often turns over far faster than its consumers, and with weights that a
 exponential growth or decay, which keeps a depleted resource positive.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +18,9 @@ from popjax.core.precision import float_dtype
 from popjax.families.physiological.cohorts import Batch, totals
 from popjax.families.physiological.life import Life, Named, named, stacked
 from popjax.numerics.implicit import implicit_root, stop_gradient
-from popjax.numerics.linear import solve
+from popjax.numerics.newton import newton, value_and_jacobian
 
-_MAX_NEWTON_STEPS = 40
+_Given = TypeVar("_Given")
 
 
 class _Load(NamedTuple):
@@ -66,18 +67,18 @@ def over_step(
     guess, first = stacked(assumed, names), stacked(start, names)
     dynamic = np.arange(len(names)) < len(life.layout.dynamic)
 
-    jacobian, rates = jax.jacfwd(lambda x: (load.response(x),) * 2, has_aux=True)(guess)
+    rates, jacobian = value_and_jacobian(load.response, guess)
     present = guess > jnp.finfo(float_dtype()).tiny ** 0.5
     per_unit = jnp.where(present, rates / jnp.where(present, guess, 1), jacobian.diagonal())
     decay = jnp.where(dynamic, -dt * jnp.minimum(jacobian.diagonal(), per_unit), 0)
     weight = _mean_weight(decay)
 
-    def residual(given: Any, x: Array) -> Array:
+    def residual(given: tuple[_Load, Array, Array], x: Array) -> Array:
         load, first, weight = given
         response = load.response(x)
         return jnp.where(dynamic, first + weight * dt * response, response) - x
 
-    mean, found = _newton(residual, (load, first, weight), guess, dynamic)
+    mean, found = _solved(residual, (load, first, weight), guess, dynamic)
     # Half of what unopposed decay would leave: reached only where a step is far too long.
     least = mean * _end_over_mean(decay) / 2
     end = jnp.where(dynamic, jnp.maximum(first + (mean - first) / weight, least), mean)
@@ -90,13 +91,13 @@ def balanced(life: Life, env: Named, cohorts: Batch) -> Named:
     if not names:
         return env
 
-    def residual(given: Any, x: Array) -> Array:
+    def residual(given: tuple[Life, Named, Batch], x: Array) -> Array:
         life, env, cohorts = given
         env = env | named(x, names)
         return stacked(life.response(env, totals(life, env, cohorts)), names) - x
 
     signed = np.zeros(len(names), bool)
-    root, found = _newton(residual, (life, env, cohorts), stacked(env, names), signed)
+    root, found = _solved(residual, (life, env, cohorts), stacked(env, names), signed)
     return env | named(jnp.where(found, root, jnp.nan), names)
 
 
@@ -113,26 +114,11 @@ def _end_over_mean(decay: Array) -> Array:
     return jnp.where(small, 1, z / jnp.expm1(z))
 
 
-def _newton(
-    residual: Callable[[Any, Array], Array], given: Any, guess: Array, positive: np.ndarray
+def _solved(
+    residual: Callable[[_Given, Array], Array], given: _Given, guess: Array, positive: np.ndarray
 ) -> tuple[Array, Array]:
     """The root near `guess`, with its derivatives, and whether it was found."""
-    fixed, close = stop_gradient(given), float(jnp.finfo(float_dtype()).eps) ** 0.45
-
-    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, _, count = carry
-        jacobian, value = jax.jacfwd(lambda x: (residual(fixed, x),) * 2, has_aux=True)(x)
-        size = jnp.where(jnp.abs(x) > jnp.finfo(float_dtype()).tiny ** 0.5, jnp.abs(x), 1)
-        step = size * solve(jacobian * size, -value[:, None])[0][:, 0]
-        # Rounding must not revive what is absent.
-        step = jnp.where((x == 0) & (value == 0), 0, step)
-        found = (jnp.abs(step) <= close * jnp.abs(x) + jnp.finfo(float_dtype()).tiny ** 0.9).all()
-        return jnp.where(positive, jnp.maximum(x + step, x / 10), x + step), found, count + 1
-
-    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-        x, found, count = carry
-        return ~found & (count < _MAX_NEWTON_STEPS) & jnp.isfinite(x).all()
-
-    first = stop_gradient(guess), jnp.bool_(False), jnp.int32(0)
-    root, found, _ = jax.lax.while_loop(unfinished, improve, first)
+    root, found = newton(
+        functools.partial(residual, stop_gradient(given)), guess, positive=positive
+    )
     return implicit_root(residual, given, root), found

@@ -177,16 +177,6 @@ def where(condition: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
-def combined(base: Any, span: Array, weights: Any, slopes: list[Any]) -> Any:
-    """The pytree `base + span * sum(weights * slopes)`."""
-
-    def leaf(start: Array, *parts: Array) -> Array:
-        terms = [w * x for w, x in zip(weights, parts, strict=True) if eqx.is_array(w) or w]
-        return start + span * sum(terms[1:], terms[0])
-
-    return jax.tree.map(leaf, base, *slopes)
-
-
 def stacked(values: Named, names: tuple[str, ...]) -> Array:
     return jnp.array([values[name] for name in names], float_dtype())
 

@@ -11,35 +11,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from numpy.polynomial import legendre
 
 from popjax.core.precision import float_dtype
-from popjax.families.physiological.life import Life, Named, Tally, combined, named, stacked
+from popjax.families.physiological.life import Life, Named, Tally, named, stacked
+from popjax.numerics import runge_kutta
 from popjax.numerics.implicit import stop_gradient
-from popjax.numerics.legendre import integrals
+from popjax.numerics.quadrature import gauss_lobatto
+from popjax.numerics.runge_kutta import CASH_KARP
 
 NODE_COUNT = 16
 #: Numbers of offspring below this are held to an absolute tolerance, not a relative one.
 FEW_OFFSPRING = 1e-3
 
-_ROOTS = np.concatenate([[-1], legendre.Legendre.basis(NODE_COUNT - 1).deriv().roots().real, [1]])
-_NODES = (_ROOTS + 1) / 2
-_INTEGRALS = integrals(_ROOTS)
+RULE = gauss_lobatto(NODE_COUNT)
+_INTEGRALS = RULE.integrals()
 # The integral of a function and its two highest Legendre coefficients, from its nodal values.
-_SUMMARY = np.vstack(
-    [_INTEGRALS[-1], np.linalg.inv(legendre.legvander(_ROOTS, NODE_COUNT - 1))[-2:]]
-)
-
-_TABLEAU = (
-    (1 / 5,),
-    (3 / 40, 9 / 40),
-    (3 / 10, -9 / 10, 6 / 5),
-    (-11 / 54, 5 / 2, -70 / 27, 35 / 27),
-    (1631 / 55296, 175 / 512, 575 / 13824, 44275 / 110592, 253 / 4096),
-)
-_FIFTH_ORDER = (37 / 378, 0, 250 / 621, 125 / 594, 0, 512 / 1771)
-_FOURTH_ORDER = (2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4)
-_DIFFERENCE = tuple(a - b for a, b in zip(_FIFTH_ORDER, _FOURTH_ORDER, strict=True))
+_SUMMARY = np.vstack([RULE.weights, RULE.coefficients()[-2:]])
 
 
 class Stretch(NamedTuple):
@@ -79,23 +66,18 @@ def stretch(
     names = life.layout.states
     size = len(names)
 
-    def growth(state: Named) -> Named:
+    def growth(state: Named, _: Array) -> Named:
         return life.growth(state, env, stage, guarded=False)
 
     def march(carry: tuple[Named, Named], share: Array) -> tuple[tuple[Named, Named], Named]:
         state, error = carry
-        step, slopes = share * span, [growth(state)]
-        for weights in _TABLEAU:
-            slopes.append(growth(combined(state, step, weights, slopes)))
-        state = combined(state, step, _FIFTH_ORDER, slopes)
-        return (
-            state,
-            combined(error, stop_gradient(step), _DIFFERENCE, stop_gradient(slopes)),
-        ), state
+        state, slopes = runge_kutta.step(CASH_KARP, growth, state, 0.0, share * span)
+        h, slopes = stop_gradient((share * span, slopes))
+        return (state, runge_kutta.moved(error, h, CASH_KARP.errors[0], slopes)), state
 
     first = named(before, names), dict.fromkeys(names, jnp.zeros((), float_dtype()))
     (_, drift), states = jax.lax.scan(
-        march, first, np.diff(_NODES, prepend=0).astype(float_dtype())
+        march, first, jnp.asarray(np.diff(RULE.nodes, prepend=0), float_dtype())
     )
 
     def rates_at(state: Named) -> Array:
@@ -125,10 +107,3 @@ def stretch(
     inner = jnp.vstack([stacked(states, names), hazard])
     after = jnp.concatenate([inner[:size, -1], after[size:]])
     return Stretch(after, slopes, inner, stop_gradient(error))
-
-
-def interpolated(values: Float[Array, "rows nodes"], share: Array) -> Float[Array, " rows"]:
-    """The polynomials through `values` at `share` of the way along a stretch."""
-    others = np.array([np.delete(_NODES, node) for node in range(NODE_COUNT)]).T
-    factors = (share - others.astype(float_dtype())) * (1 / (_NODES - others)).astype(float_dtype())
-    return (values * factors.prod(axis=0)).sum(axis=1)

@@ -17,9 +17,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from popjax.families.leslie_form import LeslieForm
+from popjax.numerics import runge_kutta
+from popjax.numerics.runge_kutta import RK4
 
 #: Row j is the cohort that turns j years old in this year's pulse; row 0 is born in it.
 Cohorts = Float[Array, "cohorts bins"]
+# The weights of RK4 less those of a second-order method on the same slopes.
+_ROUGHNESS = (1 / 6, -1 / 6, -1 / 6, 1 / 6)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,14 +126,12 @@ class Year:
                     parents = self.classes(crossing * jnp.exp(-hazards[0]), slots[0])
                 return hazard, (self.form.fertility(classes) * parents).sum() - hazard[1, 0] * born
 
-            def stage(before: tuple[Array, Array], done: Array) -> tuple[tuple, tuple]:
-                return (rates(done, *(done * rate for rate in before)),) * 2
-
-            # A loop, since four copies of `rates` take three times as long to compile.
+            # Rolled, since four copies of `rates` take three times as long to compile.
             none = jnp.zeros((2, rows)), jnp.zeros(())
-            stages = jax.lax.scan(stage, none, jnp.array([0, 0.5, 0.5, 1]))[1]
-            hazards, born = ((a + 2 * b + 2 * c + d) / 6 for a, b, c, d in stages)
-            rough = [jnp.abs(a - b - c + d) / 6 for a, b, c, d in stages]
+            (hazards, born), slopes = runge_kutta.step(
+                RK4, lambda y, done: rates(done, *y), none, 0.0, 1.0, rolled=True
+            )
+            rough = jax.tree.map(jnp.abs, runge_kutta.increment(1.0, _ROUGHNESS, slopes))
             classes, fresh = sizes(1, hazards, born)
             size = classes.sum() + jnp.abs(born) + jnp.finfo(classes.dtype).tiny
             error = jnp.maximum((rough[0] / (1 + hazards)).max(), rough[1] / size)
