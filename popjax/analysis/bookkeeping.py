@@ -2,31 +2,28 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
+from numpy.typing import ArrayLike
 
-from popjax.core.checks import checked_model
+from popjax.core.capabilities import Clan, CohortTable, Individuals
+from popjax.core.checks import check_no_noise, checked_model
 from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.fields import ParamInfo
-from popjax.core.model import with_step_dividing
+from popjax.core.model import Model, with_step_dividing
 from popjax.core.precision import precision
-from popjax.core.status import Status, first_failure
+from popjax.core.status import Status
 from popjax.core.stepping import as_duration, count_steps
 from popjax.engine.dataset import provenance
 from popjax.engine.tiles import map_cells
-from popjax.families.physiological.clan import Clan, clan
-from popjax.families.physiological.cohorts import Batch, batch
-from popjax.families.physiological.life import life_of
-from popjax.families.physiological.model import Physiological
-from popjax.families.physiological.pool import restored
 from popjax.measures.orbit import step_times
 
 Environment = Mapping[str, float] | Callable[[float], Mapping[str, float]] | None
+_Result = TypeVar("_Result")
 
 _REMEDIES = {
     Status.INVALID_PARAMETERS: "a rate is negative, or the ingredients contradict each other",
@@ -80,15 +77,9 @@ class Bookkeeping:
             others follow the model's `forcing`, or keep their initial values: nothing feeds back.
     """
 
-    def __init__(self, model: Physiological, environment: Environment = None) -> None:
-        checked_model(model)
-        if not isinstance(model, Physiological):
-            raise PopjaxError(
-                f"Book-keeping by generations needs a pj.Physiological model, such as "
-                f"pj.models.Medfly(), not {type(model).__name__}."
-            )
+    def __init__(self, model: Model, environment: Environment = None) -> None:
+        self._individuals = _individuals(checked_model(model))
         self._model, self._environment = model, environment
-        self._layout = life_of(model).layout
 
     def U0(self, t: float, t0: float, cohorts: Cohorts) -> Cohorts:
         """The survivors at `t` of `cohorts`, who were present at `t0` (eq. 3.1)."""
@@ -108,10 +99,10 @@ class Bookkeeping:
         run = self._run(t, t0, cohorts)
         return self._living(run.cohorts, run.number.sum(axis=1))
 
-    def _living(self, cohorts: Batch, number: Any) -> Cohorts:
-        kept = (number > 0) & (cohorts.stage < len(self._layout.stages))
-        state = {name: cohorts.state[name][kept] for name in self._layout.states}
-        return Cohorts(state, number[kept], np.array(self._layout.stages)[cohorts.stage[kept]])
+    def _living(self, cohorts: CohortTable, number: Array) -> Cohorts:
+        kept = (number > 0) & (cohorts.stage < len(self._individuals.stages))
+        state = {name: cohorts.state[name][kept] for name in self._individuals.states}
+        return Cohorts(state, number[kept], np.array(self._individuals.stages)[cohorts.stage[kept]])
 
     def _run(self, t: float, t0: float, cohorts: Cohorts, generations: int = 2) -> Clan:
         ParamInfo().check("t and t0", [t, t0])
@@ -133,7 +124,7 @@ class Bookkeeping:
         source = self._environment
         with precision():
             rows = [source(float(t)) if callable(source) else source or {} for t in times]
-        known = (*self._layout.unknown, *self._layout.forced)
+        known = self._individuals.environment
         if not all(isinstance(row, Mapping) and row.keys() == rows[0].keys() for row in rows):
             raise PopjaxError(
                 "The environment is a dict such as {'R': 0.1}, or a function of time that always "
@@ -146,24 +137,24 @@ class Bookkeeping:
         return {name: values.astype(float) for name, values in columns.items()}
 
     def _padded(self, cohorts: Cohorts) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
-        layout = self._layout
-        if not isinstance(cohorts, Cohorts) or set(cohorts.state) != set(layout.states):
-            example = dict.fromkeys(layout.states, 1.0)
+        individuals = self._individuals
+        if not isinstance(cohorts, Cohorts) or set(cohorts.state) != set(individuals.states):
+            example = dict.fromkeys(individuals.states, 1.0)
             raise PopjaxError(f"Give the population as pj.Cohorts({example}, number=100).")
         size = len(cohorts.number)
         stage = np.full(size, -1, np.int32)
         for index, name in enumerate([] if cohorts.stage is None else cohorts.stage.tolist()):
-            check_choice("stage", name, layout.stages, type(self._model).__name__)
-            stage[index] = layout.stages.index(name)
+            check_choice("stage", name, individuals.stages, type(self._model).__name__)
+            stage[index] = individuals.stages.index(name)
         extra = (0, _rounded_up(size) - size)
         state = {name: np.pad(values, extra) for name, values in cohorts.state.items()}
         return state, np.pad(cohorts.number, extra), np.pad(stage, extra, constant_values=-1)
 
 
 def generations(
-    model: Physiological,
+    model: Model,
     duration: float,
-    initial: Mapping[str, Any] | Cohorts | None = None,
+    initial: Mapping[str, ArrayLike] | Cohorts | None = None,
     *,
     environment: Environment = None,
     num: int = 5,
@@ -184,11 +175,11 @@ def generations(
     whole_number("num", num, 1)
     duration = as_duration("duration", duration, positive=True)
     ready = checked_model(model, None if isinstance(initial, Cohorts) else initial)
-    books = Bookkeeping(with_step_dividing(ready, duration), environment)  # type: ignore[arg-type]
+    books = Bookkeeping(with_step_dividing(ready, duration), environment)
     if not isinstance(initial, Cohorts):
         founders = _once(_founders, books._model)
         initial = books._living(founders, founders.number)
-    run, names = books._run(duration, 0, initial, int(num)), books._layout.stages
+    run, names = books._run(duration, 0, initial, int(num)), books._individuals.stages
 
     first = books._run(0, 0, initial, int(num)) if initial.stage is None else None
     present = initial if first is None else books._living(first.cohorts, first.number[:, 0])
@@ -212,24 +203,24 @@ def _rounded_up(size: int) -> int:
     return max(128, 1 << (size - 1).bit_length())
 
 
-def _once(function: Callable[[Any, Array], Any], shared: Any) -> Any:
+def _once(function: Callable[[PyTree, Array], _Result], shared: PyTree) -> _Result:
     return jax.tree.map(lambda x: x[0], map_cells(function, shared, np.zeros(1), tile=1))
 
 
-def _founders(model: Physiological, _: Array) -> Batch:
-    return restored(model.initial_state()).founders
+def _individuals(model: Model) -> Individuals:
+    if not (individuals := model.capabilities().individuals):
+        raise PopjaxError(
+            f"Book-keeping by generations needs a pj.Physiological model, such as "
+            f"pj.models.Medfly(), not {type(model).__name__}."
+        )
+    check_no_noise(model, "Book-keeping by generations")
+    return individuals()
+
+
+def _founders(model: Model, _: Array) -> CohortTable:
+    return _individuals(model).founders(model.initial_state())
 
 
 def _follow(shared: tuple, _: Array) -> Clan:
-    """`clan`, for `times` that are the start and then the middle of each step."""
-    model, (state, number, stage), times, given, taken, last = shared
-    life = life_of(model)
-    environments = jax.vmap(lambda t: life.initial_environment() | life.forcing(t))(times) | given
-    env = jax.tree.map(lambda x: x[0], environments)
-    # Empty cohorts take a newborn's state, where the rates are sure to be finite.
-    newborn = life.entry_states(env)
-    state = {name: jnp.where(number > 0, x, newborn[name][0]) for name, x in state.items()}
-    stage = jnp.where(stage < 0, batch(life, env, state, number).stage, stage)
-    later = jax.tree.map(lambda x: x[1:], environments)
-    run = clan(life, batch(life, env, state, number, stage), later, taken, last)
-    return run._replace(status=first_failure(model._contradiction(env), run.status))
+    model, founders, *arguments = shared
+    return _individuals(model).clan(CohortTable(*founders), *arguments)

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from popjax.core.fields import ParamInfo
 from popjax.core.labels import Labels
@@ -99,10 +100,12 @@ class LowDensity:
     Attributes:
         births: The parameters that scale births, which tell them from survival.
         demography: The family's own results, with their labels, in place of that linearisation.
+        leslie_matrix: The fertilities and survivals of age classes of a given width, on the host.
     """
 
     births: tuple[str, ...] = ()
     demography: Callable[[], tuple[dict[str, Array], Labels]] | None = None
+    leslie_matrix: Callable[[float], tuple[np.ndarray, np.ndarray]] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,6 +157,77 @@ class Space:
     critical_length: Callable[[int], tuple[Array, Array]]
 
 
+class LeslieForm(NamedTuple):
+    """A map as the nonlinear Leslie model of Henson 1998, eq. 9, with n classes x."""
+
+    start: Mapping[str, ArrayLike]  # the name and initial size of each class, youngest first
+    fertility: Callable[[Array], Array]  # b_i f_i(x)
+    pressure: Callable[[Array], Array] | None  # c_i p_i(x); None if deaths ignore density
+    mu: Array  # n + 1 death rates, the first that of newborns
+
+
+class PulsedRun(NamedTuple):
+    """Some years of a pulsed model."""
+
+    classes: dict[str, Array]  # at time 0, and then at each of `Pulses.times` in every year
+    density: Float[Array, "censuses ages"]
+    status: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Pulses:
+    """A step is a year with pulses of births and deaths, which can be followed through it.
+
+    Attributes:
+        follow: `follow(state, years)` runs that many years. It is traced.
+        times: The times within a year at which it gives the classes; the last is 1.
+        ages: The ages at which a run of so many years gives the density.
+    """
+
+    follow: Callable[[State, int], PulsedRun]
+    times: Callable[[], np.ndarray]
+    ages: Callable[[int], np.ndarray]
+
+
+class CohortTable(NamedTuple):
+    """Cohorts along one axis."""
+
+    state: dict[str, Array]
+    number: Array
+    stage: Array  # an index: -1 for the stage that the state implies, and past the last if dead
+
+
+class Clan(NamedTuple):
+    """Cohorts by generation. The last generation stands for itself and all later ones."""
+
+    cohorts: CohortTable  # the founders, then those who entered in each step
+    number: Float[Array, "cohorts generations"]
+    births: Float[Array, "steps births generations"]
+    stages: Float[Array, "steps stages generations"]  # at the end of each step
+    status: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Individuals:
+    """The population is made of cohorts, which can be followed in an imposed environment.
+
+    Attributes:
+        states: The names of an individual's state variables.
+        stages: The names of its stages, in order.
+        environment: The names of the environment's variables.
+        founders: The cohorts in an initial state of the model.
+        clan: `clan(founders, times, imposed, taken, generations)` follows them and their
+            descendants. `times` are the start and the middle of each step, `imposed` holds some
+            of the environment at those times, and `taken` is false for steps that only pad.
+    """
+
+    states: tuple[str, ...]
+    stages: tuple[str, ...]
+    environment: tuple[str, ...]
+    founders: Callable[[State], CohortTable]
+    clan: Callable[[CohortTable, Array, dict[str, Array], Array, int], Clan]
+
+
 @dataclasses.dataclass(frozen=True)
 class Tuning:
     """Hints for the XLA back end, which change no result.
@@ -174,6 +248,8 @@ class Capabilities:
     Attributes:
         equilibrium: Gives the family's equilibrium equations. By default an equilibrium is a
             fixed point of `step`.
+        leslie_form: Gives the step as a Leslie model, from which a pulsed model can be made.
+        individuals: Gives the book-keeping by cohorts and generations.
         wraps: The field that holds an inner model, whose parameters then need no prefix.
     """
 
@@ -186,6 +262,9 @@ class Capabilities:
     vector_field: VectorField | None = None
     noise: Noise | None = None
     space: Space | None = None
+    leslie_form: Callable[[], LeslieForm] | None = None
+    pulses: Pulses | None = None
+    individuals: Callable[[], Individuals] | None = None
     wraps: str | None = None
 
     def forwarded(self, wrapper: "Model", field: str) -> Self:

@@ -36,6 +36,15 @@ def checked_model(model: Any, initial: Mapping[str, Any] | None = None) -> Model
     return model
 
 
+def check_no_noise(model: Model, task: str) -> None:
+    """Refuse a model whose noise `task` would leave out in silence."""
+    if model.capabilities().noise:
+        raise PopjaxError(
+            f"{task} takes no account of noise, which this {type(model).__name__} has. "
+            "Give the model without it."
+        )
+
+
 def _check_fields(model: Model) -> None:
     owner = type(model).__name__
     for field in dataclasses.fields(model):

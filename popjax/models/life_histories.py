@@ -1,14 +1,13 @@
 """Physiologically structured populations, with time in days."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 
 from popjax.core.capabilities import Capabilities, TimeAxis
 from popjax.core.fields import param
-from popjax.families.physiological.life import Named
-from popjax.families.physiological.model import Physiological, Values
+from popjax.families.physiological.life_history import Bins, Named, Number, StageEnds, Values
+from popjax.families.physiological.model import Physiological
 
 __all__ = ["Daphnia", "Medfly", "TrophicChain"]
 
@@ -29,18 +28,18 @@ class Medfly(Physiological):
     mu1: float = param(0.0581, low=0, description="rate at which mortality rises with age")
 
     dt: float = 0.25
-    bins: Any = ("age", 0, 100, 100)
+    bins: Bins | None = ("age", 0, 100, 100)
 
     def capabilities(self) -> Capabilities:
         return replace(super().capabilities(), time=TimeAxis(continuous=True, unit="day"))
 
-    def stages(self, i: Named, env: Named) -> Values:
+    def stages(self, i: Named, env: Named) -> StageEnds:
         return {"juvenile": i["age"] - self.aj, "adult": None}
 
-    def mortality(self, i: Named, env: Named, stage: str) -> Any:
+    def mortality(self, i: Named, env: Named, stage: str) -> Number:
         return self.mu0 * jnp.exp(self.mu1 * i["age"])
 
-    def fecundity(self, i: Named, env: Named, stage: str) -> Any:
+    def fecundity(self, i: Named, env: Named, stage: str) -> Number:
         return self.beta0 * jnp.exp(-self.beta1 * (i["age"] - self.aj)) if stage == "adult" else 0
 
 
@@ -79,7 +78,7 @@ class TrophicChain(Physiological):
 
     cohorts: int = 1024
     panels: int = 10
-    bins: Any = ("length", 0, 300, 100)
+    bins: Bins | None = ("length", 0, 300, 100)
 
     def capabilities(self) -> Capabilities:
         return replace(super().capabilities(), time=TimeAxis(continuous=True, unit="day"))
@@ -87,17 +86,17 @@ class TrophicChain(Physiological):
     def state_at_birth(self, env: Named) -> Values:
         return {"length": self.lb}
 
-    def stages(self, i: Named, env: Named) -> Values:
+    def stages(self, i: Named, env: Named) -> StageEnds:
         length = i["length"]
         return {"vulnerable": length - self.lv, "juvenile": length - self.lj, "adult": None}
 
     def growth(self, i: Named, env: Named, stage: str) -> Values:
         return {"length": self.gamma * (self.lm * self._feeding(env) - i["length"])}
 
-    def mortality(self, i: Named, env: Named, stage: str) -> Any:
+    def mortality(self, i: Named, env: Named, stage: str) -> Number:
         return self.mu + self._attack(env) * env["P"] if stage == "vulnerable" else self.mu
 
-    def fecundity(self, i: Named, env: Named, stage: str) -> Any:
+    def fecundity(self, i: Named, env: Named, stage: str) -> Number:
         return self.rm * self._feeding(env) * i["length"] ** 2 if stage == "adult" else 0
 
     def impact(self, i: Named, env: Named, stage: str) -> Values:
@@ -123,10 +122,10 @@ class TrophicChain(Physiological):
     def balance(self, env: Named, totals: Named) -> Values:
         return {"B": totals["B"]}
 
-    def _feeding(self, env: Named) -> Any:
+    def _feeding(self, env: Named) -> Number:
         return env["R"] / (env["R"] + self.Rh)
 
-    def _attack(self, env: Named) -> Any:
+    def _attack(self, env: Named) -> Number:
         return self.a / (1 + self.a * self.Th * env["B"])
 
 
@@ -155,7 +154,7 @@ class Daphnia(Physiological):
     mu: float = param(0.1, low=0, description="mortality")
 
     dt: float = 0.25
-    bins: Any = ("length", 0.5, 2.5, 80)
+    bins: Bins | None = ("length", 0.5, 2.5, 80)
 
     def capabilities(self) -> Capabilities:
         return replace(super().capabilities(), time=TimeAxis(continuous=True, unit="day"))
@@ -163,16 +162,16 @@ class Daphnia(Physiological):
     def state_at_birth(self, env: Named) -> Values:
         return {"length": self.lb}
 
-    def stages(self, i: Named, env: Named) -> Values:
+    def stages(self, i: Named, env: Named) -> StageEnds:
         return {"juvenile": i["length"] - self.lj, "adult": None}
 
     def growth(self, i: Named, env: Named, stage: str) -> Values:
         return {"length": self.gamma * (self.lm * self._feeding(env) - i["length"])}
 
-    def mortality(self, i: Named, env: Named, stage: str) -> Any:
+    def mortality(self, i: Named, env: Named, stage: str) -> Number:
         return self.mu
 
-    def fecundity(self, i: Named, env: Named, stage: str) -> Any:
+    def fecundity(self, i: Named, env: Named, stage: str) -> Number:
         return self.rm * self._feeding(env) * i["length"] ** 2 if stage == "adult" else 0
 
     def impact(self, i: Named, env: Named, stage: str) -> Values:
@@ -184,5 +183,5 @@ class Daphnia(Physiological):
     def feedback(self, env: Named, totals: Named) -> Values:
         return {"R": self.r * env["R"] * (1 - env["R"] / self.K) - totals["intake"]}
 
-    def _feeding(self, env: Named) -> Any:
+    def _feeding(self, env: Named) -> Number:
         return env["R"] / (env["R"] + self.Rh)

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.core.capabilities import Capabilities, LowDensity
+from popjax.core.capabilities import Capabilities, LeslieForm, LowDensity
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import option, param
 from popjax.core.model import State
 from popjax.families.classes import ClassStructured, check_length
-from popjax.families.leslie_form import LeslieForm
 from popjax.models.matrix import leslie_step
 
 __all__ = ["NonlinearLeslie", "ResourceLeslie"]
@@ -55,7 +54,10 @@ class NonlinearLeslie(ClassStructured):
                 )
 
     def capabilities(self) -> Capabilities:
-        return replace(super().capabilities(), low_density=LowDensity(births=("b",)))
+        form = self._leslie_form if type(self).step is NonlinearLeslie.step else None
+        return replace(
+            super().capabilities(), low_density=LowDensity(births=("b",)), leslie_form=form
+        )
 
     @property
     def _classes(self) -> int:

@@ -1,18 +1,16 @@
 """McKendrick models with birth pulses."""
 
-import dataclasses
+import abc
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
-import jax
-import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Array, ArrayLike
 
-from popjax.core.capabilities import Capabilities
-from popjax.core.errors import PopjaxError, warn
-from popjax.core.fields import as_arrays
-from popjax.core.paths import set_parameters
+from popjax.core.capabilities import Capabilities, LeslieForm, Ranges
+from popjax.core.checks import check_no_noise
+from popjax.core.errors import PopjaxError
+from popjax.core.model import Model
 from popjax.families.map import PopulationMap
 from popjax.families.pulsed.family import Pulsed
 from popjax.models.single_species import SeasonalRicker
@@ -21,12 +19,38 @@ from popjax.models.tribolium import PostCensusLPA
 __all__ = ["PulsedLPA", "PulsedLeslie", "PulsedRicker"]
 
 
-def _with_parameters_of(model: Any, cls: Any) -> Any:
-    names = [field.name for field in dataclasses.fields(cls) if field.name != "initial"]
-    return cls(**{name: getattr(model, name) for name in names})
+def _form_of(leslie: Model) -> LeslieForm:
+    form = leslie.capabilities().leslie_form if isinstance(leslie, Model) else None
+    if form is None:
+        raise PopjaxError(
+            f"{type(leslie).__name__} is not a Leslie model in Henson's form. "
+            "Write it as a pj.models.NonlinearLeslie, or subclass pj.Pulsed."
+        )
+    check_no_noise(leslie, "A pulsed model")
+    return form()
 
 
-class PulsedRicker(Pulsed, SeasonalRicker):
+class _OfSnapshot(Pulsed):
+    """A pulsed model that takes its rates from the Leslie model which is its snapshot."""
+
+    @abc.abstractmethod
+    def _snapshot(self) -> Model: ...
+
+    def initial_classes(self) -> Mapping[str, ArrayLike]:
+        return _form_of(self._snapshot()).start
+
+    def fertility(self, x: Array) -> Array:
+        return _form_of(self._snapshot()).fertility(x)
+
+    def mortality(self) -> Array:
+        return _form_of(self._snapshot()).mu
+
+    def death_pulse(self, x: Array) -> Array | None:
+        pressure = _form_of(self._snapshot()).pressure
+        return pressure(x) if pressure else None
+
+
+class PulsedRicker(_OfSnapshot, SeasonalRicker):
     """A population with one pulse of Ricker births a year; `SeasonalRicker` is its snapshot.
 
         rho_t + rho_a = -mu rho
@@ -39,11 +63,11 @@ class PulsedRicker(Pulsed, SeasonalRicker):
 
     _entry: ClassVar[int] = 1
 
-    def _snapshot(self) -> Any:
-        return _with_parameters_of(self, SeasonalRicker)
+    def _snapshot(self) -> Model:
+        return SeasonalRicker(self.b, self.c, self.mu)
 
 
-class PulsedLPA(Pulsed, PostCensusLPA):
+class PulsedLPA(_OfSnapshot, PostCensusLPA):
     """*Tribolium* with larvae recruited in pulses; `PostCensusLPA` is its snapshot.
 
         rho_t + rho_a = -(mu(a) + c(a) A) rho
@@ -55,15 +79,18 @@ class PulsedLPA(Pulsed, PostCensusLPA):
     Source: Henson 1998, eq. 15.
     """
 
-    def _snapshot(self) -> Any:
-        return _with_parameters_of(self, PostCensusLPA)
+    def _snapshot(self) -> Model:
+        return PostCensusLPA(self.b, self.c_el, self.c_ea, self.c_pa, self.mu_l, self.mu_a)
+
+    def _checked_for(self, ranges: Ranges, horizon: float | None) -> Self:
+        return self  # H1 holds for all parameters, since only adults eat and they are not eaten
 
 
 class _AroundLeslie(PopulationMap):
-    leslie: Any
+    leslie: Model
 
 
-class PulsedLeslie(Pulsed, _AroundLeslie):
+class PulsedLeslie(_OfSnapshot, _AroundLeslie):
     """The pulsed McKendrick model of any Leslie model in Henson's form.
 
     `leslie` is a `NonlinearLeslie`, `LPA`, `PostCensusLPA` or `SeasonalRicker`, or a subclass of
@@ -73,45 +100,10 @@ class PulsedLeslie(Pulsed, _AroundLeslie):
     """
 
     def __check_init__(self) -> None:
-        # A subclass with a step of its own is no longer the model that its form describes.
-        stepping: Any = next((vars(c) for c in type(self.leslie).__mro__ if "step" in vars(c)), {})
-        if "_leslie_form" not in stepping:
-            raise PopjaxError(
-                f"{type(self.leslie).__name__} is not a Leslie model in Henson's form. "
-                "Write it as a pj.models.NonlinearLeslie."
-            )
+        _form_of(self.leslie)
 
-    def _snapshot(self) -> Any:
+    def _snapshot(self) -> Model:
         return self.leslie
 
     def capabilities(self) -> Capabilities:
-        own = super().capabilities()
-        discretisation = replace(own.discretisation, for_ranges=self._discretised_for)
-        return replace(own, discretisation=discretisation, wraps="leslie")
-
-    def _discretised_for(
-        self, ranges: Mapping[str, tuple[float, float]], horizon: float | None
-    ) -> Self:
-        highest = set_parameters(self, {path: high for path, (_, high) in ranges.items()})
-        if self.staggered and self.deaths == "pulsed" and (clash := _h1_clash(highest.leslie)):
-            warn(
-                f"This model breaks hypothesis H1: the deaths of {clash[0]} depend on {clash[1]}, "
-                "which suffers a death pulse at the same time. It is solved as written, but will "
-                "not tend to the Leslie model as eps shrinks."
-            )
-        return self
-
-
-def _h1_clash(leslie: Any) -> tuple[str, str] | None:
-    """A class whose death pulse depends on one that has a death pulse, and that other class."""
-    form = as_arrays(leslie)._leslie_form()
-    if form.pressure is None:
-        return None
-    names = list(form.start)
-    sizes = (
-        np.random.RandomState(0).uniform(0.5, 2, (9, len(names))) * np.logspace(-4, 4, 9)[:, None]
-    )
-    probe = jax.jit(jax.vmap(lambda x: (form.pressure(x), jax.jacfwd(form.pressure)(x))))
-    pulsed, depends = ((np.abs(part) > 0).any(axis=0) for part in probe(jnp.asarray(sizes)))
-    clashes = np.argwhere(depends & pulsed)
-    return (names[clashes[0, 0]], names[clashes[0, 1]]) if len(clashes) else None
+        return replace(super().capabilities(), wraps="leslie")

@@ -1,13 +1,14 @@
 """Maps of one unstructured population."""
 
 import math
+from dataclasses import replace
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from popjax.core.capabilities import Capabilities, LeslieForm
 from popjax.core.fields import param
 from popjax.core.model import State
-from popjax.families.leslie_form import LeslieForm
 from popjax.families.map import PopulationMap
 
 __all__ = ["LogisticMap", "Ricker", "SeasonalRicker"]
@@ -64,6 +65,10 @@ class SeasonalRicker(PopulationMap):
 
     def initial_state(self) -> State:
         return {"N": 2.0}
+
+    def capabilities(self) -> Capabilities:
+        form = self._leslie_form if type(self).step is SeasonalRicker.step else None
+        return replace(super().capabilities(), leslie_form=form)
 
     def _leslie_form(self) -> LeslieForm:
         mu = jnp.stack([self.mu, self.mu])

@@ -1,14 +1,22 @@
 """Discrete models of the flour beetle *Tribolium*, with steps of two weeks."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from popjax.core.capabilities import Capabilities, LeslieForm
 from popjax.core.fields import param
 from popjax.core.model import State
-from popjax.families.leslie_form import LeslieForm, death_rate
+from popjax.core.precision import float_dtype
 from popjax.families.map import PopulationMap
 
 __all__ = ["LPA", "PostCensusLPA"]
+
+
+def _death_rate(share_dying: float) -> Array:
+    """The constant rate at which `share_dying` die in one unit of time."""
+    return -jnp.log(jnp.maximum(1 - share_dying, jnp.finfo(float_dtype()).tiny))
 
 
 class _Tribolium(PopulationMap):
@@ -48,8 +56,14 @@ class LPA(_Tribolium):
     Source: Dennis et al. 1995; the defaults are the estimates of Costantino et al. 1997.
     """
 
+    def capabilities(self) -> Capabilities:
+        form = self._leslie_form if type(self).step is LPA.step else None
+        return replace(super().capabilities(), leslie_form=form)
+
     def _leslie_form(self) -> LeslieForm:
-        return self._form([0.0, death_rate(self.mu_l), 0.0, death_rate(self.mu_a)], [0.0, 1.0, 0.0])
+        return self._form(
+            [0.0, _death_rate(self.mu_l), 0.0, _death_rate(self.mu_a)], [0.0, 1.0, 0.0]
+        )
 
     def step(self, state: State, t: Array) -> State:
         L, P, A = state["L"], state["P"], state["A"]
@@ -70,9 +84,13 @@ class PostCensusLPA(_Tribolium):
     Source: Henson 1998, eq. 14; the defaults are the estimates of Costantino et al. 1997.
     """
 
+    def capabilities(self) -> Capabilities:
+        form = self._leslie_form if type(self).step is PostCensusLPA.step else None
+        return replace(super().capabilities(), leslie_form=form)
+
     def _leslie_form(self) -> LeslieForm:
-        adult = death_rate(self.mu_a)
-        return self._form([death_rate(self.mu_l), 0.0, adult, adult], [1.0, 0.0, 0.0])
+        adult = _death_rate(self.mu_a)
+        return self._form([_death_rate(self.mu_l), 0.0, adult, adult], [1.0, 0.0, 0.0])
 
     def step(self, state: State, t: Array) -> State:
         L, P, A = state["L"], state["P"], state["A"]

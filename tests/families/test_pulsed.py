@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -123,6 +124,58 @@ def test_gradient_with_respect_to_the_pulse_width(float64):
     np.testing.assert_allclose(jax.grad(value)(0.05), difference, rtol=1e-6)
 
 
+class Deer(pj.Pulsed):
+    b: float = 1.2
+    c: float = 0.002
+
+    def initial_classes(self):
+        return {"yearlings": 20.0, "adults": 50.0}
+
+    def fertility(self, x):
+        return [0, self.b * jnp.exp(-self.c * x[1])]
+
+    def mortality(self):
+        return [0.5, 0.2, 0.1]
+
+    def death_pulse(self, x):
+        return [self.c * x[1], 0]
+
+
+def test_a_users_own_model_tends_to_its_leslie_map():
+    young, old = 20, 50
+    for _ in range(3):
+        crowding = np.exp(-0.002 * old)
+        young, old = (
+            1.2 * old * crowding * np.exp(-0.5),
+            young * crowding * np.exp(-0.2) + old * np.exp(-0.1),
+        )
+    model = Deer(eps=1e-8)
+    year_round = pj.between_censuses(model, 3)
+    assert list(year_round)[:2] == ["yearlings", "adults"]
+    for run in (year_round, pj.simulate(model.capabilities().discretisation.limit(), 3)):
+        np.testing.assert_allclose([run.yearlings[-1], run.adults[-1]], [young, old], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [
+        ({"mortality": lambda _: [0.2, 0.1]}, "list of 3: for newborns, yearlings, adults"),
+        ({"fertility": lambda _, x: {"adults": 1.0}}, "fertility must return one number, or a"),
+        ({"fertility": lambda _, x: 1 if x[1] > 3 else 0}, "jnp.where"),
+        ({"initial_classes": lambda _: [20, 50]}, "must return a dict"),
+        ({"mortality": 0.1, "__annotations__": {"mortality": float}}, "Rename your parameter"),
+    ],
+)
+def test_slips_in_a_users_model_are_explained(members, message):
+    with pytest.raises(pj.PopjaxError, match=message):
+        pj.simulate(type("Slip", (Deer,), members)(), 1)
+
+
+class Harvested(pj.models.LPA):
+    def step(self, state, t):
+        return super().step(state | {"A": state["A"] / 2}, t)
+
+
 def test_breaking_h1_is_reported():
     with pytest.raises(pj.PopjaxWarning, match="H1: the deaths of N1 depend on N2"):
         pj.simulate(PulsedLeslie(SMALL.replace(pressure=[0, 1, 0])), 1)
@@ -135,6 +188,9 @@ def test_breaking_h1_is_reported():
         (lambda: pj.sweep(PulsedLPA(), {"eps": [0, 0.1]}, pj.Orbit()), "out of bounds"),
         (lambda: PulsedLPA(deaths="continous"), "Did you mean 'continuous'"),
         (lambda: PulsedLeslie(pj.models.Ricker()), "NonlinearLeslie"),
+        (lambda: PulsedLeslie(Harvested()), "not a Leslie model"),
+        (lambda: PulsedLeslie(pj.Noisy(pj.models.LPA(), environmental=0.1)), "account of noise"),
+        (lambda: pj.between_censuses(pj.Noisy(PulsedLPA(), environmental=0.1), 3), "of noise"),
         (lambda: pj.between_censuses(pj.models.LPA(), 3), "not a pulsed model"),
         (lambda: pj.convergence(pj.models.LPA()), "nothing to converge"),
     ],

@@ -32,6 +32,7 @@ from popjax.families.age import distribution, solver
 from popjax.families.age.compartments import MIN_STEPS_IN_A_STAGE
 from popjax.families.age.demography import demography
 from popjax.families.age.grid_choice import Resolution, on_host, resolution_for, sized, structure
+from popjax.families.age.leslie_matrix import leslie_matrix
 from popjax.families.age.life_history import AgeLifeHistory, Number
 from popjax.families.age.probe import Probe
 from popjax.families.age.rates import stages_of
@@ -195,7 +196,10 @@ class AgeStructured(AgeLifeHistory):
                 labels=self._labels,
             ),
             discretisation=Discretisation(self._discretised_for, self._with_step_dividing),
-            low_density=LowDensity(demography=lambda: demography(self)),
+            low_density=LowDensity(
+                demography=lambda: demography(self),
+                leslie_matrix=lambda step: leslie_matrix(self, step),
+            ),
             tuning=Tuning(cells_per_tile=self._cells_per_tile),
             equilibrium=lambda: AgeSteady(self),
         )

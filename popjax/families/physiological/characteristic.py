@@ -9,7 +9,7 @@ over the panel is moved into the exponential, so that it also does where the mod
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,9 @@ from popjax.core.precision import float_dtype
 from popjax.core.status import Status
 from popjax.core.steady import bound, is_bound
 from popjax.families.physiological.cohorts import summed
-from popjax.families.physiological.course import Course, inner_at, lives, worst
-from popjax.families.physiological.life import Life, Named, Tally, named, stacked, where
+from popjax.families.physiological.course import LifeCourse, any_failure, inner_at, lives
+from popjax.families.physiological.life import CumulativeOutputs, Life, named, stacked, where
+from popjax.families.physiological.life_history import Named
 from popjax.families.physiological.old_age import OldAge, old_age
 from popjax.families.physiological.renewal import per_birth
 from popjax.numerics import legendre
@@ -159,8 +160,8 @@ class Linearisation(NamedTuple):
         return own, algebraic
 
 
-def _determinant(matrix: Array) -> Any:
-    return determinant([list(row) for row in matrix]) if len(matrix) else 1
+def _determinant(matrix: Array) -> Array:
+    return determinant([list(row) for row in matrix]) if len(matrix) else jnp.ones((), matrix.dtype)
 
 
 class _Individual(NamedTuple):
@@ -174,14 +175,14 @@ class _Individual(NamedTuple):
     def x(self) -> Array:
         return stacked(self.env, self.life.layout.unknown)
 
-    def inner(self, tally: Tally) -> Array:
-        return jnp.append(stacked(tally.state, self.life.layout.states), tally.hazard)
+    def inner(self, outputs: CumulativeOutputs) -> Array:
+        return jnp.append(stacked(outputs.state, self.life.layout.states), outputs.hazard)
 
-    def unpacked(self, both: Array) -> tuple[Tally, Named]:
+    def unpacked(self, both: Array) -> tuple[CumulativeOutputs, Named]:
         layout = self.life.layout
         size = len(layout.states)
-        tally = self.life.blank(named(both, layout.states))._replace(hazard=both[size])
-        return tally, self.env | named(both[size + 1 :], layout.unknown)
+        outputs = self.life.blank(named(both, layout.states))._replace(hazard=both[size])
+        return outputs, self.env | named(both[size + 1 :], layout.unknown)
 
     def rates(self, both: Array, stage: Array) -> Array:
         """The rates of `inner`, then the effects on the environment and on the entry rates."""
@@ -193,8 +194,8 @@ class _Individual(NamedTuple):
         """The effect of reaching the end of `stage` sooner or later, on the rows of `rates`."""
 
         def gap(both: Array) -> Array:
-            tally, env = self.unpacked(both)
-            return self.life.to_end(tally.state, env, stage)
+            outputs, env = self.unpacked(both)
+            return self.life.to_end(outputs.state, env, stage)
 
         size = len(self.life.layout.states) + 1
         after = self.life.stage_after(self.unpacked(both)[0].state, self.env, stage)
@@ -227,7 +228,7 @@ def linearised(life: Life, env: Named, births: Array, absent: Array) -> Linearis
         of_each, out_axes=(1, 1, 1, 0, 0, 0)
     )(course)
     open_ended = ~course.crossed[:, -1]
-    resolved = (worst(course.status) == Status.OK) & (unresolved.max() < _MAX_UNRESOLVED)
+    resolved = (any_failure(course.status) == Status.OK) & (unresolved.max() < _MAX_UNRESOLVED)
     resolved &= absent | (jnp.abs(R0 - 1) < 0.01)  # or else a search for an equilibrium has failed
     return Linearisation(
         blocks,
@@ -245,7 +246,9 @@ def linearised(life: Life, env: Named, births: Array, absent: Array) -> Linearis
     )
 
 
-def _panels(individual: _Individual, count: int, course: Course) -> tuple[Any, ...]:
+def _panels(
+    individual: _Individual, count: int, course: LifeCourse
+) -> tuple[Array, Array, Array, Array, Array, OldAge]:
     """One life's blocks, lengths and hazards, its delay, how much is unresolved, and old age."""
     life = individual.life
     stages, starts, lengths, last = _cut(course, count)
@@ -290,10 +293,10 @@ def _panels(individual: _Individual, count: int, course: Course) -> tuple[Any, .
     return blocks, lengths, hazards, delay, unresolved, old
 
 
-def _cut(course: Course, count: int) -> tuple[Array, Array, Array, Array]:
+def _cut(course: LifeCourse, count: int) -> tuple[Array, Array, Array, Array]:
     """The stage, start and length of each panel, and whether it is the last of its stage.
 
-    Panels share out the difficulty of the stretches and their hazard; both count for less as the
+    Panels share out the difficulty of the intervals and their hazard; both count for less as the
     last stage dies away.
     """
     track, ends = stop_gradient((course.track, course.end_age))

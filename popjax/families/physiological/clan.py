@@ -1,31 +1,62 @@
 """The book-keeping of section 3: a population and all its descendants in a given environment."""
 
-from typing import NamedTuple
+import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
+from popjax.core.capabilities import Clan, CohortTable, Individuals
 from popjax.core.status import Status, first_failure, overflow_status
 from popjax.families.physiological import cohorts as co
 from popjax.families.physiological.cohorts import Batch, joined
-from popjax.families.physiological.life import Life, Named, where
+from popjax.families.physiological.course import contradiction
+from popjax.families.physiological.inspection import life_of
+from popjax.families.physiological.life import Life, where
+from popjax.families.physiological.life_history import LifeHistory, Named
+from popjax.families.physiological.pool import restored
 
 # Entrants within one step beget fewer than half as many again, so this reaches rounding.
 _SUCCESSIVE_APPROXIMATIONS = 52
 
 
-class Clan(NamedTuple):
-    """Cohorts by generation. The last generation stands for itself and all later ones."""
+def individuals(model: LifeHistory) -> Individuals:
+    """The book-keeping that `model` offers."""
+    layout = life_of(model).layout
+    return Individuals(
+        layout.states,
+        layout.stages,
+        (*layout.unknown, *layout.forced),
+        lambda state: _table(restored(state).founders),
+        functools.partial(_clan_in_time, model),
+    )
 
-    cohorts: Batch  # those given, then each step's entrants
-    number: Float[Array, "cohorts generations"]
-    births: Float[Array, "steps births generations"]
-    stages: Float[Array, "steps stages generations"]  # at the end of each step
-    status: Array
+
+def _table(cohorts: Batch) -> CohortTable:
+    return CohortTable(cohorts.state, cohorts.number, cohorts.stage)
 
 
-def clan(life: Life, given: Batch, environments: Named, taken: Array, generations: int) -> Clan:
+def _clan_in_time(
+    model: LifeHistory,
+    founders: CohortTable,
+    times: Array,
+    imposed: Named,
+    taken: Array,
+    generations: int,
+) -> Clan:
+    life, (state, number, stage) = life_of(model), founders
+    environments = jax.vmap(lambda t: life.initial_environment() | life.forcing(t))(times) | imposed
+    env = jax.tree.map(lambda x: x[0], environments)
+    # Empty cohorts take a newborn's state, where the rates are sure to be finite.
+    newborn = life.entry_states(env)
+    state = {name: jnp.where(number > 0, x, newborn[name][0]) for name, x in state.items()}
+    stage = jnp.where(stage < 0, co.batch(life, env, state, number).stage, stage)
+    later = jax.tree.map(lambda x: x[1:], environments)
+    run = _clan(life, co.batch(life, env, state, number, stage), later, taken, generations)
+    return run._replace(status=first_failure(contradiction(model, env), run.status))
+
+
+def _clan(life: Life, given: Batch, environments: Named, taken: Array, generations: int) -> Clan:
     """Follow `given` and its descendants, merging nobody.
 
     Args:
@@ -48,7 +79,7 @@ def clan(life: Life, given: Batch, environments: Named, taken: Array, generation
     def step(carry: tuple[Batch, Array, Array], inputs: tuple) -> tuple[tuple, tuple]:
         (cohorts, number, status), (index, env, wanted) = carry, inputs
         fate = co.fates(life, env, cohorts)
-        own, direct = fate.tally.entries[:count], entering(fate.tally.entries[count:], number)
+        own, direct = fate.outputs.entries[:count], entering(fate.outputs.entries[count:], number)
         new = jax.lax.fori_loop(
             0, _SUCCESSIVE_APPROXIMATIONS, lambda _, new: direct + entering(own, new), direct
         )
@@ -74,4 +105,5 @@ def clan(life: Life, given: Batch, environments: Named, taken: Array, generation
     start = cohorts, number.at[:first, 0].set(given.number), jnp.int8(Status.OK)
     inputs = jnp.arange(len(taken)), environments, taken
     (cohorts, number, status), (births, stages) = jax.lax.scan(step, start, inputs)
-    return Clan(cohorts, number, births, stages, first_failure(status, overflow_status(number)))
+    status = first_failure(status, overflow_status(number))
+    return Clan(_table(cohorts), number, births, stages, status)

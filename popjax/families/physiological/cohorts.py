@@ -2,14 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from popjax.core.status import Status, first_failure, status_if
-from popjax.families.physiological.life import Life, Named, Tally
+from popjax.families.physiological.life import CumulativeOutputs, Life
+from popjax.families.physiological.life_history import Named
 from popjax.numerics import runge_kutta
 from popjax.numerics.linear import solve
 from popjax.numerics.quadrature import gauss_lobatto
@@ -37,7 +38,7 @@ class Fate(NamedTuple):
     """One step of each cohort, per head. The numbers in `after` are the chances of remaining."""
 
     after: Batch
-    tally: Tally
+    outputs: CumulativeOutputs
     negative: Array
     coarse: Array
 
@@ -64,11 +65,11 @@ def entrants(life: Life, env: Named) -> Batch:
     return batch(life, env, state, jnp.ones_like(state[life.layout.states[0]]))
 
 
-def joined(*batches: Any) -> Any:
+def joined(*batches: Batch) -> Batch:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *batches)
 
 
-def part(cohorts: Any, start: int | None, stop: int | None = None) -> Any:
+def part(cohorts: Batch, start: int | None, stop: int | None = None) -> Batch:
     return jax.tree.map(lambda column: column[start:stop], cohorts)
 
 
@@ -79,26 +80,26 @@ def fates(life: Life, env: Named, cohorts: Batch) -> Fate:
     entering = jnp.arange(len(everyone.number)) < life.layout.entries
     spans = jnp.where(entering, dt / 2, dt).astype(everyone.number.dtype)
     after, legs = _grown(life, env, everyone, spans)
-    tally, negative = _tallied(life, env, legs)
+    outputs, negative = _accumulated(life, env, legs)
     # Time is left over only if a whole stage was shorter than the step.
     unfinished = (legs.span.sum(axis=0) < 0.999 * spans) & life.is_alive(after.stage)
-    after = after._replace(number=jnp.exp(-tally.hazard))
-    return Fate(after, _conserving(life, tally), negative, legs.coarse.any(axis=0) | unfinished)
+    after = after._replace(number=jnp.exp(-outputs.hazard))
+    return Fate(after, _conserving(life, outputs), negative, legs.coarse.any(axis=0) | unfinished)
 
 
 def renewed(life: Life, fate: Fate, number: Array) -> Array:
     """The numbers of entrants and then `number`: the renewal equation 3.5 over one step."""
     count = life.layout.entries
-    direct = (number[:, None] * fate.tally.entries[count:]).sum(axis=0)
-    own = jnp.eye(count, dtype=number.dtype) - fate.tally.entries[:count].T
+    direct = (number[:, None] * fate.outputs.entries[count:]).sum(axis=0)
+    own = jnp.eye(count, dtype=number.dtype) - fate.outputs.entries[:count].T
     return jnp.concatenate([solve(own, direct[:, None])[0][:, 0], number])
 
 
 def step_status(life: Life, fate: Fate, number: Array) -> Array:
     """Why a step of cohorts with these numbers cannot be trusted."""
     present = number > 0
-    prolific = fate.tally.entries[: life.layout.entries].sum(axis=1).max() > _MAX_OWN_OFFSPRING
-    fleeting = jnp.where(fate.tally.hazard > _MAX_HAZARD, number, 0).sum() > 0.1 * number.sum()
+    prolific = fate.outputs.entries[: life.layout.entries].sum(axis=1).max() > _MAX_OWN_OFFSPRING
+    fleeting = jnp.where(fate.outputs.hazard > _MAX_HAZARD, number, 0).sum() > 0.1 * number.sum()
     return first_failure(
         status_if((fate.negative & present).any(), Status.INVALID_PARAMETERS),
         status_if((fate.coarse & present).any() | prolific | fleeting, Status.STEP_TOO_COARSE),
@@ -178,7 +179,7 @@ def _grown(life: Life, env: Named, cohorts: Batch, spans: Array) -> tuple[Batch,
     return Batch(state, cohorts.number, stage, before, since), legs
 
 
-def _tallied(life: Life, env: Named, legs: _Legs) -> tuple[Tally, Array]:
+def _accumulated(life: Life, env: Named, legs: _Legs) -> tuple[CumulativeOutputs, Array]:
     """What each cohort does on its legs, by Simpson's rule, and whether a rate is negative."""
     states = jax.tree.map(lambda *points: jnp.stack(points), *legs.states)
     of_legs = jax.vmap(jax.vmap(lambda state, stage: life.rates(state, env, stage)))
@@ -203,8 +204,8 @@ def _tallied(life: Life, env: Named, legs: _Legs) -> tuple[Tally, Array]:
     # A very short leg may lie just outside its stage.
     negative = (rates.deaths[1] < 0) | (rates.entries[1] < 0).any(axis=-1)
     negative &= legs.span > 0.1 * life.model.dt
-    tally = Tally({}, whole.sum(axis=0), *jax.tree.map(integral, rates[2:]))
-    return tally, negative.any(axis=0)
+    outputs = CumulativeOutputs({}, whole.sum(axis=0), *jax.tree.map(integral, rates[2:]))
+    return outputs, negative.any(axis=0)
 
 
 def _crossing(gap: Callable[[Array | None], Array]) -> tuple[Array, Array]:
@@ -224,12 +225,12 @@ def _crossing(gap: Callable[[Array | None], Array]) -> tuple[Array, Array]:
     return inside | (first >= 0), jnp.where(first >= 0, 0, share)
 
 
-def _conserving(life: Life, tally: Tally) -> Tally:
-    """`tally` with its jumps scaled, so that those who leave a cohort all die or arrive."""
+def _conserving(life: Life, outputs: CumulativeOutputs) -> CumulativeOutputs:
+    """`outputs` with its jumps scaled, so that those who leave a cohort all die or arrive."""
     if not life.layout.destinations:
-        return tally
-    births, jumps = jnp.split(tally.entries, [life.layout.births], axis=1)
-    counted = tally.deaths + jumps.sum(axis=1)
+        return outputs
+    births, jumps = jnp.split(outputs.entries, [life.layout.births], axis=1)
+    counted = outputs.deaths + jumps.sum(axis=1)
     some = counted > jnp.finfo(counted.dtype).eps
-    scale = jnp.where(some, -jnp.expm1(-tally.hazard) / jnp.where(some, counted, 1), 1)
-    return tally._replace(entries=jnp.hstack([births, scale[:, None] * jumps]))
+    scale = jnp.where(some, -jnp.expm1(-outputs.hazard) / jnp.where(some, counted, 1), 1)
+    return outputs._replace(entries=jnp.hstack([births, scale[:, None] * jumps]))

@@ -1,11 +1,12 @@
-"""One individual's whole life in a constant environment, in stretches of adaptive length.
+"""One individual's whole life in a constant environment, in intervals of adaptive length.
 
-Near the end of a stage that length is Newton's estimate of the time that is left. So stretches
+Near the end of a stage that length is Newton's estimate of the time that is left. So intervals
 land on the threshold itself, and the derivative of the length is that of the age on reaching it.
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,42 +15,46 @@ from jaxtyping import Array, Float
 from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.families.physiological.forward import by_jacobian
-from popjax.families.physiological.life import Life, Named, Tally, choose, named, reals
-from popjax.families.physiological.stretch import (
+from popjax.families.physiological.inspection import life_of
+from popjax.families.physiological.interval import (
     FEW_OFFSPRING,
     NODE_COUNT,
     RULE,
+    across_interval,
     flat,
-    stretch,
     tolerance,
     unflat,
 )
+from popjax.families.physiological.life import CumulativeOutputs, Life, choose, named
+from popjax.families.physiological.life_history import LifeHistory, Named, Numbers, reals
 from popjax.numerics.implicit import stop_gradient
 
 _MAX_ATTEMPTS = 4000
 # A life is followed until it has met this much hazard within one stage.
 _LAST_HAZARD = 30.0
-_MAX_HAZARD_IN_A_STRETCH = 11.0
+_MAX_HAZARD_IN_AN_INTERVAL = 11.0
 _FIRST_SPAN = 16  # steps of the model
 _ENDLESS_AGE = 1e12  # likewise
 
+_Tree = TypeVar("_Tree")
+
 
 class Track(NamedTuple):
-    """The stretches of a life. Unused rows have the stage -1."""
+    """The intervals of a life. Unused rows have the stage -1."""
 
     age: Array
     span: Array
     stage: Array
-    difficulty: Array  # about 1 for a stretch that is as long as accuracy allows
+    difficulty: Array  # about 1 for an interval that is as long as accuracy allows
     inner: Float[Array, "rows inner nodes"]  # the state, then the hazard
 
 
-class Course(NamedTuple):
+class LifeCourse(NamedTuple):
     """A life."""
 
-    lifetime: Tally
+    lifetime: CumulativeOutputs
     entered: Array  # these four have one value for each stage
-    at_entry: Tally
+    at_entry: CumulativeOutputs
     end_age: Array
     crossed: Array  # whether it ended at its threshold
     last_hazard_rate: Array
@@ -58,10 +63,10 @@ class Course(NamedTuple):
     track: Track
 
 
-class _Progress(NamedTuple):
-    """A life so far, with `flat` tallies."""
+class _PartialLife(NamedTuple):
+    """A life so far, with `flat` outputs."""
 
-    tally: Array
+    outputs: Array
     age: Array
     stage: Array
     hazard_at_entry: Array
@@ -75,21 +80,23 @@ class _Progress(NamedTuple):
     end_age: Array
     entered: Array
     last_hazard_rate: Array
-    extremes: Array  # the largest of each rate, and the most it changed within a very short stretch
+    extremes: (
+        Array  # the largest of each rate, and the most it changed within a very short interval
+    )
     track: Array
 
 
-def lives(life: Life, env: Named, discount: Array | None = None, *, rows: int = 0) -> Course:
+def lives(life: Life, env: Named, discount: Array | None = None, *, rows: int = 0) -> LifeCourse:
     """The life that follows each entry state, along a leading axis.
 
     Args:
         life: The life history.
         env: The environment.
         discount: A rate at which later deeds count for less, as in Lotka's equation.
-        rows: How many stretches to record in `track`.
+        rows: How many intervals to record in `track`.
     """
 
-    def of_each(life: Life, env: Named, discount: Array | None) -> Course:
+    def of_each(life: Life, env: Named, discount: Array | None) -> LifeCourse:
         follow = functools.partial(_follow, life, env, discount, rows)
         if life.layout.entries > 1:
             return jax.vmap(follow)(life.entry_states(env))
@@ -99,9 +106,16 @@ def lives(life: Life, env: Named, discount: Array | None = None, *, rows: int = 
     return by_jacobian(of_each, life, env, discount)
 
 
-def worst(statuses: Array) -> Array:
+def any_failure(statuses: Array) -> Array:
     """A failure among `statuses`, if there is one."""
     return statuses.max().astype(jnp.int8)
+
+
+def contradiction(model: LifeHistory, env: Named) -> Array:
+    """A failure if the cumulative ingredients break the consistency relations."""
+    if not any(model._cumulative()):
+        return jnp.int8(Status.OK)
+    return status_if(lives(life_of(model), env).inconsistent.any(), Status.INVALID_PARAMETERS)
 
 
 def inner_at(track: Track, stage: Array, age: Array) -> Array:
@@ -111,12 +125,12 @@ def inner_at(track: Track, stage: Array, age: Array) -> Array:
     return RULE.interpolate(track.inner[row], (age - track.age[row]) / track.span[row])
 
 
-def _follow(life: Life, env: Named, discount: Array | None, rows: int, state: Named) -> Course:
+def _follow(life: Life, env: Named, discount: Array | None, rows: int, state: Named) -> LifeCourse:
     count, size = len(life.layout.stages), len(life.layout.states)
     zero, none = jnp.zeros((), float_dtype()), jnp.int32(0)
-    tally, stage = flat(life, life.blank(state)), life.stage_after(state, env)
-    first = _Progress(
-        tally=tally,
+    outputs, stage = flat(life, life.blank(state)), life.stage_after(state, env)
+    first = _PartialLife(
+        outputs=outputs,
         age=zero,
         stage=stage,
         hazard_at_entry=zero,
@@ -126,11 +140,11 @@ def _follow(life: Life, env: Named, discount: Array | None, rows: int, state: Na
         died=stage == count,
         status=jnp.int8(Status.OK),
         inconsistent=jnp.bool_(False),
-        at_entry=jnp.broadcast_to(tally, (count, tally.size)),
+        at_entry=jnp.broadcast_to(outputs, (count, outputs.size)),
         end_age=jnp.zeros(count, float_dtype()),
         entered=jnp.arange(count) == stage,
         last_hazard_rate=zero,
-        extremes=jnp.zeros((2, tally.size), float_dtype()),
+        extremes=jnp.zeros((2, outputs.size), float_dtype()),
         track=jnp.full((rows, 4 + (size + 1) * NODE_COUNT), -1, float_dtype()),
     )
     last = jax.lax.while_loop(
@@ -150,8 +164,8 @@ def _follow(life: Life, env: Named, discount: Array | None, rows: int, state: Na
     )
     age, span, stages, difficulty = last.track[:, :4].T
     inner = last.track[:, 4:].reshape(rows, size + 1, NODE_COUNT)
-    return Course(
-        unflat(life, last.tally),
+    return LifeCourse(
+        unflat(life, last.outputs),
         last.entered,
         jax.vmap(functools.partial(unflat, life))(last.at_entry),
         last.end_age,
@@ -163,13 +177,13 @@ def _follow(life: Life, env: Named, discount: Array | None, rows: int, state: Na
     )
 
 
-def _attempt(life: Life, env: Named, discount: Array | None, now: _Progress) -> _Progress:
-    """Try one stretch."""
-    layout, stage, before = life.layout, now.stage, now.tally
+def _attempt(life: Life, env: Named, discount: Array | None, now: _PartialLife) -> _PartialLife:
+    """Try one interval."""
+    layout, stage, before = life.layout, now.stage, now.outputs
     size = len(layout.states)
 
-    def approach(tally: Array, growth: Named) -> tuple[Array, Array]:
-        state = named(tally, layout.states)
+    def approach(outputs: Array, growth: Named) -> tuple[Array, Array]:
+        state = named(outputs, layout.states)
         return jax.jvp(lambda state: life.to_end(state, env, stage), (state,), (growth,))
 
     growth = life.growth(named(before, layout.states), env, stage, guarded=False)
@@ -180,7 +194,7 @@ def _attempt(life: Life, env: Named, discount: Array | None, now: _Progress) -> 
     dying = jnp.clip(stop_gradient(before[size]) - now.hazard_at_entry, 0, 12)
     weight = jnp.where(stage == layout.thresholds, jnp.exp(-dying), 1)
     rate = jnp.zeros((), float_dtype()) if discount is None else discount
-    moved, slopes, inner, error = stretch(life, env, stage, before, span, rate, weight)
+    moved, slopes, inner, error = across_interval(life, env, stage, before, span, rate, weight)
 
     length, age = stop_gradient((jnp.abs(span), now.age))
     timescale = age + life.model.dt
@@ -205,13 +219,13 @@ def _attempt(life: Life, env: Named, discount: Array | None, now: _Progress) -> 
     proposed = length * jnp.clip(0.7 / difficulty, 0.2, 4)
     proposed = jnp.where(landing & accepted, jnp.maximum(proposed, now.span), proposed)
     hazard_rate = jnp.where(accepted & ~crossed, jnp.abs(slopes[size, -1]), 0)
-    proposed = jnp.minimum(proposed, _MAX_HAZARD_IN_A_STRETCH / hazard_rate)
+    proposed = jnp.minimum(proposed, _MAX_HAZARD_IN_AN_INTERVAL / hazard_rate)
 
     spent = (jnp.abs(slopes[:, -1]) * age <= tolerance() * jnp.abs(after))[size + 1 :].all()
     died = (after[size] - now.hazard_at_entry > _LAST_HAZARD) & spent & ~crossed
     died |= tiny & (slopes[size, 0] * length > 0.01)  # where the hazard is unbounded
     endless = (age > _ENDLESS_AGE * life.model.dt) | (after[size] < -2 * _LAST_HAZARD)
-    # The ends of a stretch, and one that turns back, may lie just outside the stage.
+    # The ends of an interval, and one that turns back, may lie just outside the stage.
     negative = (slopes[size + 1 : size + 2 + layout.entries, 1:-4] < 0).any() & (gap < 0) & ~tiny
     status = first_failure(
         status_if(accepted & ~jnp.isfinite(after).all(), Status.OVERFLOW),
@@ -219,13 +233,13 @@ def _attempt(life: Life, env: Named, discount: Array | None, now: _Progress) -> 
     )
 
     inconsistent, track = now.inconsistent, now.track
-    if discount is None and life.model._cumulative() and not layout.destinations:
+    if discount is None and any(life.model._cumulative()) and not layout.destinations:
         ends = unflat(life, before), unflat(life, after), span + rest
         inconsistent |= (
             accepted & (span > 0) & _contradicted(*stop_gradient((life, env, stage, *ends)))
         )
     if len(track):
-        # The row is overwritten if the stretch is tried again.
+        # The row is overwritten if the interval is tried again.
         row = jnp.append(jnp.array([now.age, span, stage, difficulty], float_dtype()), inner)
         track = jax.lax.dynamic_update_index_in_dim(track, row, now.steps, 0)
     abrupt = ~landing & (length < 1e-4 * timescale)
@@ -233,8 +247,8 @@ def _attempt(life: Life, env: Named, discount: Array | None, now: _Progress) -> 
     index = jnp.arange(len(layout.stages))
     entering = crossed & (index == next_stage)
     new_age = jnp.where(accepted, now.age + span + rest, now.age)
-    return _Progress(
-        tally=jnp.where(accepted, moved, before),
+    return _PartialLife(
+        outputs=jnp.where(accepted, moved, before),
         age=new_age,
         stage=next_stage,
         hazard_at_entry=jnp.where(crossed, after[size], now.hazard_at_entry),
@@ -254,30 +268,37 @@ def _attempt(life: Life, env: Named, discount: Array | None, now: _Progress) -> 
 
 
 def _contradicted(
-    life: Life, env: Named, stage: Array, before: Tally, after: Tally, span: Array
+    life: Life,
+    env: Named,
+    stage: Array,
+    before: CumulativeOutputs,
+    after: CumulativeOutputs,
+    span: Array,
 ) -> Array:
-    """Whether the cumulative ingredients differ over a stretch from the integral of their rates.
+    """Whether the cumulative ingredients differ over an interval from the integral of their rates.
 
     They do unless they are continuous and meet the consistency relations 2.5, 2.6 and 2.11.
     """
     model, slack = life.model, tolerance() ** 0.5
 
-    def given(method: str) -> Any:
-        values = [getattr(model, method)(before.state, env, s, span) for s in life.layout.stages]
-        return choose(
-            stage,
-            [reals(v) if isinstance(v, dict) else jnp.asarray(v, float_dtype()) for v in values],
-        )
+    def given(ingredient: Callable[[str], _Tree]) -> _Tree:
+        return choose(stage, [ingredient(name) for name in life.layout.stages])
 
-    wrong = []
-    if "growth_curve" in model._cumulative():
-        for name, value in given("growth_curve").items():
+    def real(value: Numbers) -> Array:
+        return jnp.asarray(value, float_dtype())
+
+    wrong, defined = [], model._cumulative()
+    if defined.growth_curve:
+        grown = given(lambda s: reals(model.growth_curve(before.state, env, s, span)))
+        for name, value in grown.items():
             size = jnp.abs(before.state[name]) + jnp.abs(after.state[name])
             wrong.append(jnp.abs(value - after.state[name]) > slack * size)
-    if "survival" in model._cumulative():
-        alive = given("survival") * jnp.exp(-before.hazard)
+    if defined.survival:
+        alive = given(lambda s: real(model.survival(before.state, env, s, span)))
+        alive *= jnp.exp(-before.hazard)
         wrong.append(jnp.abs(alive - jnp.exp(-after.hazard)) > slack)
-    if "offspring" in model._cumulative():
-        born = before.entries + given("offspring") * jnp.exp(-before.hazard)
+    if defined.offspring:
+        offspring = given(lambda s: real(model.offspring(before.state, env, s, span)))
+        born = before.entries + offspring * jnp.exp(-before.hazard)
         wrong.append(jnp.abs(born - after.entries) > slack * (after.entries + FEW_OFFSPRING))
     return jnp.array([flag.any() for flag in wrong]).any()

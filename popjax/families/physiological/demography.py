@@ -11,10 +11,11 @@ from popjax.core.labels import Labels
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.steady import varies_in_time
 from popjax.families.physiological.cohorts import summed
-from popjax.families.physiological.course import lives, worst
-from popjax.families.physiological.life import Life, Named, named, stacked
+from popjax.families.physiological.course import any_failure, lives
+from popjax.families.physiological.interval import tolerance
+from popjax.families.physiological.life import Life, named, stacked
+from popjax.families.physiological.life_history import Named
 from popjax.families.physiological.renewal import per_birth
-from popjax.families.physiological.stretch import tolerance
 from popjax.numerics.euler_lotka import euler_lotka_root
 from popjax.numerics.implicit import implicit_root, stop_gradient
 from popjax.numerics.newton import pseudo_transient
@@ -29,7 +30,7 @@ def demography(life: Life) -> tuple[dict[str, Array], Labels]:
     env, settled = virgin_environment(life)
     course = lives(life, env)
     R0 = per_birth(life, course.lifetime)[0]
-    fertile = (R0 > 0) & (worst(course.status) == Status.OK)
+    fertile = (R0 > 0) & (any_failure(course.status) == Status.OK)
     root, mean_age, found = euler_lotka_root(
         functools.partial(_log_growth, *stop_gradient((life, env))),
         tolerance=0.1 * tolerance() ** 0.7,
@@ -60,7 +61,7 @@ def demography(life: Life) -> tuple[dict[str, Array], Labels]:
     status = first_failure(
         status_if(varies_in_time(life.forcing), Status.INVALID_PARAMETERS),
         status_if(~settled, Status.NOT_CONVERGED),
-        worst(course.status),
+        any_failure(course.status),
         status_if(fertile & ~found, Status.NOT_CONVERGED),
     )
     results = {
@@ -110,7 +111,7 @@ def _log_growth(life: Life, env: Named, r: Array) -> Array:
     """The log of the factor by which entries multiply when discounted at `r`; inf if unbounded."""
     course = lives(life, env, r)
     growth = jnp.log(perron_by_squaring(course.lifetime.entries.T)[0])
-    return jnp.where(worst(course.status) == Status.OK, growth, jnp.inf)
+    return jnp.where(any_failure(course.status) == Status.OK, growth, jnp.inf)
 
 
 def _mean_age_of_mothers(life: Life, env: Named, r: Array) -> Array:

@@ -11,8 +11,10 @@ from popjax.core.status import Status, first_failure, status_if
 from popjax.core.steady import Steady, Unknowns, log_ratio, varies_in_time
 from popjax.families.physiological import cohorts as co
 from popjax.families.physiological.characteristic import Linearisation, linearised
-from popjax.families.physiological.course import lives, worst
-from popjax.families.physiological.life import Life, Named, life_of, named, stacked
+from popjax.families.physiological.course import any_failure, lives
+from popjax.families.physiological.inspection import life_of
+from popjax.families.physiological.life import Life, named, stacked
+from popjax.families.physiological.life_history import LifeHistory, Named
 from popjax.families.physiological.pool import restored
 from popjax.families.physiological.renewal import per_birth
 
@@ -21,6 +23,8 @@ _MAX_LEFT_OUT_IN_TURN = 6
 
 class PhysiologicalSteady(Steady):
     """The unknowns are the environment variables that feed back, and then the birth rate."""
+
+    model: LifeHistory
 
     #: Multiples of the starting environment and birth rate.
     trials: ClassVar[tuple[tuple[float, float], ...]] = ((1, 1), (30, 1e-3), (1 / 30, 1e3))
@@ -80,7 +84,7 @@ class PhysiologicalSteady(Steady):
     def status(self, x: Unknowns) -> Array:
         life, env = self._environment(x)
         forced = status_if(varies_in_time(life.forcing), Status.NO_EQUILIBRIUM)
-        return first_failure(forced, worst(lives(life, env).status))
+        return first_failure(forced, any_failure(lives(life, env).status))
 
     def modes(self, x: Unknowns) -> Array:
         return self._linearised(x).modes(3)

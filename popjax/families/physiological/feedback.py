@@ -16,7 +16,8 @@ from jaxtyping import Array
 
 from popjax.core.precision import float_dtype
 from popjax.families.physiological.cohorts import Batch, totals
-from popjax.families.physiological.life import Life, Named, named, stacked
+from popjax.families.physiological.life import Life, named, stacked
+from popjax.families.physiological.life_history import Named
 from popjax.numerics.implicit import implicit_root, stop_gradient
 from popjax.numerics.newton import newton, value_and_jacobian
 

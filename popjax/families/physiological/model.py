@@ -1,38 +1,33 @@
 """The base class that users subclass to describe one individual."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from popjax.core.capabilities import Capabilities, Discretisation, LowDensity, StateSpace, TimeAxis
 from popjax.core.errors import PopjaxError, check_choice, whole_number
-from popjax.core.fields import ParamInfo, option
+from popjax.core.fields import ParamInfo
 from popjax.core.labels import Labels
-from popjax.core.model import Model
 from popjax.core.paths import with_fields
-from popjax.core.precision import float_dtype
-from popjax.core.status import Status, first_failure, status_if
+from popjax.core.status import first_failure
 from popjax.core.stepping import as_duration
 from popjax.families.physiological import pool
-from popjax.families.physiological.course import lives
+from popjax.families.physiological.clan import individuals
+from popjax.families.physiological.course import contradiction
 from popjax.families.physiological.demography import demography
 from popjax.families.physiological.equilibrium import PhysiologicalSteady
-from popjax.families.physiological.life import Named, as_table, life_of
-from popjax.families.physiological.pool import Pool, restored, stored
-
-Values = Mapping[str, Any]
-
-
-def _as_bins(bins: Any) -> tuple | None:
-    return tuple(bins) if isinstance(bins, list) else bins
+from popjax.families.physiological.inspection import life_of
+from popjax.families.physiological.life_history import (
+    LifeHistory,
+    Values,
+)
+from popjax.families.physiological.pool import CohortPool, restored, stored
 
 
-class Physiological(Model):
+class Physiological(LifeHistory):
     """A population described by the life history of one individual.
 
     Define `mortality` and `fecundity`, and whichever of the other methods the biology needs. In
@@ -50,16 +45,11 @@ class Physiological(Model):
     Source: Diekmann, Gyllenberg, Metz and Thieme 1992.
     """
 
-    dt: float = option(1.0, kw_only=True)
-    cohorts: int = option(512, kw_only=True)
-    panels: int = option(12, kw_only=True)
-    bins: tuple[str, float, float, int] | None = option(None, converter=_as_bins, kw_only=True)
-
     def __check_init__(self) -> None:
         owner = type(self).__name__
         as_duration(f"{owner}.dt", self.dt, positive=True)
-        for name in ("cohorts", "panels"):
-            whole_number(f"{owner}.{name}", getattr(self, name), 2)
+        whole_number(f"{owner}.cohorts", self.cohorts, 2)
+        whole_number(f"{owner}.panels", self.panels, 2)
         match self.bins:
             case None:
                 pass
@@ -73,107 +63,26 @@ class Physiological(Model):
                     f"('length', 0, 300, 100), not {self.bins!r}."
                 )
 
-    # The individual.
-
-    def state_at_birth(self, env: Named) -> Values:
-        """A newborn's state; lists of one length give several states at birth."""
-        return {"age": 0.0}
-
-    def stages(self, i: Named, env: Named) -> Values:
-        """The stages in order, each with a number that rises through zero where it ends.
-
-        The last has None, or else ends in death. Nobody returns to an earlier stage.
-        """
-        return {"N": None}
-
-    def growth(self, i: Named, env: Named, stage: str) -> Values:
-        """The rate of change of each state. One called `age` need not be listed."""
-        if "growth_curve" not in self._cumulative():
-            return {}
-        return self._rate_of("growth_curve", i, env, stage)
-
-    def mortality(self, i: Named, env: Named, stage: str) -> Any:
-        """The chance of dying, per unit of time."""
-        return -self._rate_of("survival", i, env, stage)
-
-    def fecundity(self, i: Named, env: Named, stage: str) -> Any:
-        """Offspring per unit of time; a list, if there are several states at birth."""
-        return self._rate_of("offspring", i, env, stage)
-
-    def impact(self, i: Named, env: Named, stage: str) -> Values:
-        """What one individual adds to each population total, such as intake or biomass."""
-        return {}
-
-    def destinations(self, env: Named) -> Values:
-        """The states that an individual can jump to at random, as lists of one length."""
-        return {}
-
-    def transitions(self, i: Named, env: Named, stage: str) -> Any:
-        """The transition kernel: the rate of jumping to each of the `destinations`."""
-        return 0
-
-    # The cumulative ingredients, each of which can stand in for a rate.
-
-    def growth_curve(self, i: Named, env: Named, stage: str, time: Array) -> Values:
-        """The state after `time` in a constant environment, in place of `growth`."""
-        raise NotImplementedError
-
-    def survival(self, i: Named, env: Named, stage: str, time: Array) -> Any:
-        """The chance of living for a further `time`, in place of `mortality`."""
-        raise self._lacking("mortality", "survival")
-
-    def offspring(self, i: Named, env: Named, stage: str, time: Array) -> Any:
-        """Offspring expected within `time`, allowing for death, in place of `fecundity`."""
-        raise self._lacking("fecundity", "offspring")
-
-    # The environment and the population.
-
-    def initial_environment(self) -> Values:
-        """The starting value of each variable in `feedback`, and a guess at each in `balance`."""
-        return {}
-
-    def feedback(self, env: Named, totals: Named) -> Values:
-        """The rates of change of amounts such as a resource (eq. 4.2).
-
-        `totals` holds each impact summed over the population, the number in each stage, and `N`.
-        """
-        return {}
-
-    def balance(self, env: Named, totals: Named) -> Values:
-        """The values of variables that follow the population at once (eq. 4.3)."""
-        return {}
-
-    def forcing(self, t: Array) -> Values:
-        """The values of variables that are given functions of time."""
-        return {}
-
-    def initial_population(self, env: Named) -> Values:
-        """The states of the first cohorts and their `number`; by default one newborn."""
-        newborns = as_table(self.state_at_birth(env))
-        return newborns | {"number": 1 / max(map(len, newborns.values()))}
-
-    # The contract.
-
-    def initial_state(self) -> Pool:
+    def initial_state(self) -> CohortPool:
         return stored(pool.initial_pool(life_of(self)))
 
-    def step(self, state: Pool, t: Array) -> Pool:
+    def step(self, state: CohortPool, t: Array) -> CohortPool:
         return stored(pool.step(life_of(self), restored(state), t))
 
-    def observe(self, state: Pool) -> dict[str, Array]:
+    def observe(self, state: CohortPool) -> dict[str, Array]:
         return pool.observe(life_of(self), restored(state))
 
-    def profiles(self, state: Pool) -> dict[str, Array]:
+    def profiles(self, state: CohortPool) -> dict[str, Array]:
         if self.bins is None:
             return {}
         life = life_of(self)
         check_choice("individual state", self.bins[0], life.layout.states, type(self).__name__)
-        return {"density": pool.density(life, restored(state))}
+        return {"density": pool.density(life, restored(state), self.bins)}
 
-    def set_observables(self, state: Pool, values: Values) -> Pool:
+    def set_observables(self, state: CohortPool, values: Values) -> CohortPool:
         return stored(pool.set_observables(life_of(self), restored(state), values))
 
-    def abundance(self, state: Pool) -> Array:
+    def abundance(self, state: CohortPool) -> Array:
         return pool.abundance(life_of(self), restored(state))
 
     def capabilities(self) -> Capabilities:
@@ -183,18 +92,13 @@ class Physiological(Model):
             discretisation=Discretisation(for_duration=self._with_step_dividing),
             low_density=LowDensity(demography=lambda: demography(life_of(self))),
             equilibrium=lambda: PhysiologicalSteady(self),
+            individuals=lambda: individuals(self),
         )
 
-    def _status(self, state: Pool) -> Array:
-        return first_failure(self._contradiction(state.env), state.status)
+    def _status(self, state: CohortPool) -> Array:
+        return first_failure(contradiction(self, state.env), state.status)
 
-    def _contradiction(self, env: Named) -> Array:
-        """A failure if the cumulative ingredients break the consistency relations."""
-        if not self._cumulative():
-            return jnp.int8(Status.OK)
-        return status_if(lives(life_of(self), env).inconsistent.any(), Status.INVALID_PARAMETERS)
-
-    def _dynamic(self, state: Pool) -> Pool:
+    def _dynamic(self, state: CohortPool) -> CohortPool:
         fixed = jax.tree.map(lambda _: False, state)
         unknown = life_of(self).layout.unknown
         born = fixed.born._replace(state=dict.fromkeys(state.born.state, True), number=True)
@@ -214,23 +118,3 @@ class Physiological(Model):
             return self
         dt = duration / math.ceil(steps)
         return with_fields(self, dt=dt, cohorts=math.ceil(self.cohorts * self.dt / dt))
-
-    def _cumulative(self) -> list[str]:
-        """The cumulative ingredients that this model defines."""
-        names = "growth_curve", "survival", "offspring"
-        return [n for n in names if getattr(type(self), n) is not getattr(Physiological, n)]
-
-    def _rate_of(self, ingredient: str, i: Named, env: Named, stage: str) -> Any:
-        def after(time: Array) -> Any:
-            value = getattr(self, ingredient)(i, env, stage, time)
-            if isinstance(value, Mapping):
-                return {name: jnp.asarray(x, float_dtype()) for name, x in value.items()}
-            return jnp.asarray(value, float_dtype())
-
-        return jax.jvp(after, (jnp.zeros((), float_dtype()),), (jnp.ones((), float_dtype()),))[1]
-
-    def _lacking(self, rate: str, cumulative: str) -> PopjaxError:
-        return PopjaxError(
-            f"{type(self).__name__} needs {rate}(self, i, env, stage), or else "
-            f"{cumulative}(self, i, env, stage, time)."
-        )

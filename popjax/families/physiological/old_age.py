@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from popjax.core.precision import float_dtype
-from popjax.families.physiological.stretch import tolerance
+from popjax.families.physiological.interval import tolerance
 from popjax.numerics.implicit import stop_gradient
 from popjax.numerics.linear import determinant, solve
 
 # The error allowed in the characteristic function at the greatest depth.
-_GREATEST_ERROR = 1e-4
+_MAX_ERROR = 1e-4
 
 
 class OldAge(NamedTuple):
@@ -73,7 +73,7 @@ def old_age(
     per_head = restored(stop_gradient(jacobians), met).reshape(*met.shape, -1)
     values = jnp.concatenate([per_head, stop_gradient(mortality)[..., None]], axis=-1)
     error = jnp.log(_change_to_come(values, met, last_stage)) - hazard
-    depths = (jnp.log(_GREATEST_ERROR) - error) / jnp.maximum(age, 1e-6 / deepest)
+    depths = (jnp.log(_MAX_ERROR) - error) / jnp.maximum(age, 1e-6 / deepest)
     usable = last_stage & (depths > 0)
     depth = jnp.where(usable, jnp.minimum(depths, deepest), 0).max()
     panel = jnp.where(usable, error + depth * age, jnp.inf).argmin()

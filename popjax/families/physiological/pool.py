@@ -6,7 +6,7 @@ a life add up to its lifetime totals, and a fixed point is the true equilibrium 
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,17 +20,18 @@ from popjax.families.physiological import cohorts as co
 from popjax.families.physiological.cohorts import Batch, joined, part
 from popjax.families.physiological.course import lives
 from popjax.families.physiological.feedback import balanced, over_step
-from popjax.families.physiological.life import Life, Named, as_table, where
+from popjax.families.physiological.life import Life, where
+from popjax.families.physiological.life_history import Bins, Named, Values, as_table
 from popjax.numerics.implicit import stop_gradient
 
 # The pool is full when merging errs by about this share of the population or of its births,
 _MAX_MERGING_ERROR = 1e-3
-# or when it blurs the state by this much among individuals who have a threshold still to reach.
-_MAX_BLUR_BEFORE_THRESHOLD = 0.04
+# or when the states merged differ by this much, and have a threshold still to reach.
+_MAX_SPREAD_BEFORE_THRESHOLD = 0.04
 _RESCALINGS = 6
 
 
-class Pool(NamedTuple):
+class CohortPool(NamedTuple):
     """The state of a physiologically structured model."""
 
     founders: Batch  # a spare cohort for each stage, then the initial population
@@ -39,18 +40,18 @@ class Pool(NamedTuple):
     status: Array
 
 
-def stored(pool: Pool) -> Pool:
+def stored(pool: CohortPool) -> CohortPool:
     """`pool` in real numbers only. Every driver traces the step of a state that holds integers."""
     return jax.tree.map(lambda leaf: leaf.astype(float_dtype()), pool)
 
 
-def restored(pool: Pool) -> Pool:
+def restored(pool: CohortPool) -> CohortPool:
     """The inverse of `stored`."""
     founders, born = (
         c._replace(stage=c.stage.astype(np.int32), before=c.before.astype(np.int32))
         for c in (pool.founders, pool.born)
     )
-    return Pool(founders, born, pool.env, pool.status.astype(np.int8))
+    return CohortPool(founders, born, pool.env, pool.status.astype(np.int8))
 
 
 def initial_population(life: Life, env: Named) -> Batch:
@@ -65,7 +66,7 @@ def initial_population(life: Life, env: Named) -> Batch:
     return co.batch(life, env, {name: state[name] for name in life.layout.states}, state["number"])
 
 
-def initial_pool(life: Life) -> Pool:
+def initial_pool(life: Life) -> CohortPool:
     env = life.initial_environment()
     empty = co.entrants(life, env)
     empty = empty._replace(number=0 * empty.number)
@@ -73,10 +74,12 @@ def initial_pool(life: Life) -> Pool:
     born = jax.tree.map(lambda x: jnp.tile(x, life.model.cohorts), empty)
     founders = joined(spare, initial_population(life, env))
     amounts = jnp.concatenate([founders.number, *(env[name][None] for name in life.layout.dynamic)])
-    return Pool(founders, born, env, status_if((amounts < 0).any(), Status.INVALID_PARAMETERS))
+    return CohortPool(
+        founders, born, env, status_if((amounts < 0).any(), Status.INVALID_PARAMETERS)
+    )
 
 
-def step(life: Life, pool: Pool, t: Array) -> Pool:
+def step(life: Life, pool: CohortPool, t: Array) -> CohortPool:
     dt, count = life.model.dt, life.layout.entries
     living = joined(pool.born, pool.founders)
 
@@ -85,13 +88,13 @@ def step(life: Life, pool: Pool, t: Array) -> Pool:
         number = co.renewed(life, fate, living.number)
         mean, end, found = assumed, assumed, jnp.bool_(True)
         if life.layout.unknown:
-            realised = co.summed(number / dt, fate.tally.totals)
+            realised = co.summed(number / dt, fate.outputs.totals)
             mean, end, found = over_step(life, pool.env, assumed, living, realised)
         status = first_failure(
             co.step_status(life, fate, number), status_if(~found, Status.NOT_CONVERGED)
         )
         after = fate.after._replace(number=number * fate.after.number)
-        return mean, (after, number * fate.tally.entries.sum(axis=1), end, status)
+        return mean, (after, number * fate.outputs.entries.sum(axis=1), end, status)
 
     # The first attempt predicts the mean environment, and the second is taken in it.
     attempts = 2 if life.layout.unknown else 1
@@ -100,19 +103,19 @@ def step(life: Life, pool: Pool, t: Array) -> Pool:
 
     size = len(pool.born.number)
     old, older = part(after, size - count, size), part(after, size, size + count)
-    oldest, blur = _merged(life, old, older)
+    oldest, spread = _merged(life, old, older)
     alive = jnp.where(life.is_alive(after.stage), after.number, 0)
     share, fertile = (_share(x[size : size + count], x.sum()) for x in (alive, offspring))
     waiting = (oldest.stage < life.layout.thresholds) & (share > 1e-12)
-    full = blur**2 * jnp.maximum(share, fertile) > _MAX_MERGING_ERROR
-    full |= waiting & (blur > _MAX_BLUR_BEFORE_THRESHOLD)
+    full = spread**2 * jnp.maximum(share, fertile) > _MAX_MERGING_ERROR
+    full |= waiting & (spread > _MAX_SPREAD_BEFORE_THRESHOLD)
 
     # Founders that have died out stop ageing, or their rates might overflow.
     founders = part(after, size + count)
     founders = where(founders.number == 0, pool.founders._replace(number=founders.number), founders)
     status = first_failure(pool.status, status, status_if(full.any(), Status.POOL_FULL))
     born = joined(part(after, 0, size - count), oldest)
-    return Pool(founders, born, env | life.forcing(t + dt), status)
+    return CohortPool(founders, born, env | life.forcing(t + dt), status)
 
 
 def _share(some: Array, whole: Array) -> Array:
@@ -125,16 +128,16 @@ def _merged(life: Life, old: Batch, older: Batch) -> tuple[Batch, Array]:
     first, second = (jnp.where(life.is_alive(c.stage), c.number, 0) for c in (old, older))
     weight = _share(second, first + second)
     state = jax.tree.map(lambda a, b: a + weight * (b - a), old.state, older.state)
-    blurs = [
+    spreads = [
         _share(jnp.abs(a - b), jnp.maximum(jnp.abs(a), jnp.abs(b)))
         for a, b in zip(jax.tree.leaves(old.state), jax.tree.leaves(older.state), strict=True)
     ]
-    blur = jnp.where((first > 0) & (second > 0), jnp.stack(blurs).max(axis=0), 0)
+    spread = jnp.where((first > 0) & (second > 0), jnp.stack(spreads).max(axis=0), 0)
     merged = where(weight > 0.5, older, old)._replace(state=state, number=first + second)
-    return merged._replace(since=jnp.full_like(weight, life.model.dt)), stop_gradient(blur)
+    return merged._replace(since=jnp.full_like(weight, life.model.dt)), stop_gradient(spread)
 
 
-def _divided(life: Life, pool: Pool) -> Batch:
+def _divided(life: Life, pool: CohortPool) -> Batch:
     """The founders, then every cohort three times: its parts in the stages it straddles."""
     stages, shares = co.straddling(life, pool.env, pool.born)
     parts = [
@@ -144,32 +147,32 @@ def _divided(life: Life, pool: Pool) -> Batch:
     return joined(pool.founders, *parts)
 
 
-def observe(life: Life, pool: Pool) -> Named:
+def observe(life: Life, pool: CohortPool) -> Named:
     cohorts = _divided(life, pool) if life.layout.thresholds else joined(pool.founders, pool.born)
     env = balanced(life, pool.env, cohorts)
     return life.observables(env, co.totals(life, env, cohorts))
 
 
-def abundance(life: Life, pool: Pool) -> Array:
+def abundance(life: Life, pool: CohortPool) -> Array:
     return _counts(life, pool).sum()
 
 
-def density(life: Life, pool: Pool) -> Array:
+def density(life: Life, pool: CohortPool, bins: Bins) -> Array:
     """Individuals per unit of one state variable, shared linearly between neighbouring bins."""
-    name, low, high, count = life.model.bins
+    name, low, high, count = bins
     cohorts, width = joined(pool.founders, pool.born), (high - low) / count
     number = jnp.where(life.is_alive(cohorts.stage), cohorts.number, 0) / width
     place = jnp.clip((cohorts.state[name] - low) / width - 0.5, 0, count - 1)
     left = jnp.minimum(place.astype(jnp.int32), count - 2)
     right_share = place - left
-    bins = jnp.zeros(count, float_dtype()).at[left].add(number * (1 - right_share))
-    return bins.at[left + 1].add(number * right_share)
+    density = jnp.zeros(count, float_dtype()).at[left].add(number * (1 - right_share))
+    return density.at[left + 1].add(number * right_share)
 
 
-def set_observables(life: Life, pool: Pool, values: Mapping[str, Any]) -> Pool:
+def set_observables(life: Life, pool: CohortPool, given: Values) -> CohortPool:
     """Set the environment, and rescale the population to the stages, N or one impact given."""
     layout = life.layout
-    values = {name: jnp.asarray(value, float_dtype()) for name, value in values.items()}
+    values = {name: jnp.asarray(value, float_dtype()) for name, value in given.items()}
     pool = pool._replace(env=pool.env | {k: values[k] for k in layout.dynamic if k in values})
     stages = [name for name in layout.stages if name in values and name != "N"]
     whole = next((name for name in ("N", *layout.impacts) if name in values), None)
@@ -177,36 +180,38 @@ def set_observables(life: Life, pool: Pool, values: Mapping[str, Any]) -> Pool:
         return pool if whole is None else _with_total(life, pool, whole, values[whole])
 
     counts = _counts(life, pool)
-    given = np.array([name in stages for name in layout.stages])
+    is_given = np.array([name in stages for name in layout.stages])
     wanted = jnp.stack([values.get(name, counts[i]) for i, name in enumerate(layout.stages)])
-    if "N" in values and not given.all():
-        others = jnp.where(given, 0, counts)
-        shares = jnp.where(others.sum() > 0, _share(others, others.sum()), ~given / (~given).sum())
-        rest = jnp.maximum(values["N"] - jnp.where(given, wanted, 0).sum(), 0)
-        wanted = jnp.where(given, wanted, shares * rest)
+    if "N" in values and not is_given.all():
+        others = jnp.where(is_given, 0, counts)
+        shares = jnp.where(
+            others.sum() > 0, _share(others, others.sum()), ~is_given / (~is_given).sum()
+        )
+        rest = jnp.maximum(values["N"] - jnp.where(is_given, wanted, 0).sum(), 0)
+        wanted = jnp.where(is_given, wanted, shares * rest)
     return _with_counts(life, _with_every_stage(life, pool, wanted), wanted)
 
 
-def _scaled(pool: Pool, founders: Array, born: Array) -> Pool:
+def _scaled(pool: CohortPool, founders: Array, born: Array) -> CohortPool:
     return pool._replace(
         founders=pool.founders._replace(number=founders * pool.founders.number),
         born=pool.born._replace(number=born * pool.born.number),
     )
 
 
-def _with_total(life: Life, pool: Pool, name: str, value: Array) -> Pool:
+def _with_total(life: Life, pool: CohortPool, name: str, value: Array) -> CohortPool:
     fresh = initial_pool(life)._replace(env=pool.env, status=pool.status)
     pool = where(_counts(life, pool).sum() > 0, pool, fresh)
     factor = _share(value, observe(life, pool)[name])
     return _scaled(pool, factor, factor)
 
 
-def _counts(life: Life, pool: Pool) -> Array:
+def _counts(life: Life, pool: CohortPool) -> Array:
     cohorts = _divided(life, pool)
     return ((cohorts.stage == jnp.arange(len(life.layout.stages))[:, None]) * cohorts.number).sum(1)
 
 
-def _with_every_stage(life: Life, pool: Pool, wanted: Array) -> Pool:
+def _with_every_stage(life: Life, pool: CohortPool, wanted: Array) -> CohortPool:
     """Where a stage is wanted but empty, its spare cohort starts at the beginning of that stage."""
     course = jax.tree.map(lambda x: x[0], lives(life, pool.env))
     for index in range(len(life.layout.stages)):
@@ -229,11 +234,11 @@ def _with_every_stage(life: Life, pool: Pool, wanted: Array) -> Pool:
     return pool
 
 
-def _with_counts(life: Life, pool: Pool, wanted: Array) -> Pool:
+def _with_counts(life: Life, pool: CohortPool, wanted: Array) -> CohortPool:
     """Rescale each stage; repeatedly, because a cohort may straddle two of them."""
     stages, shares = co.straddling(life, pool.env, pool.born)
 
-    def rescale(pool: Pool, _: None) -> tuple[Pool, None]:
+    def rescale(pool: CohortPool, _: None) -> tuple[CohortPool, None]:
         factors = _share(wanted, _counts(life, pool))
         factors = jnp.append(factors, factors[-1])  # for those who have just died
         return _scaled(pool, factors[pool.founders.stage], (shares * factors[stages]).sum(0)), None

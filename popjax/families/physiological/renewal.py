@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from popjax.families.physiological.life import Life, Tally
+from popjax.families.physiological.life import CumulativeOutputs, Life
 from popjax.numerics.linear import solve
 from popjax.numerics.perron import perron_by_squaring
 
 
-def per_birth(life: Life, lifetime: Tally) -> tuple[Array, Float[Array, " entries"]]:
+def per_birth(life: Life, lifetime: CumulativeOutputs) -> tuple[Array, Float[Array, " entries"]]:
     """R0, and how often each entry state is entered for each birth once generations are alike."""
     births = life.layout.births
     flux = lifetime.entries.T

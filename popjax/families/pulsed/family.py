@@ -1,29 +1,41 @@
 """The `Pulsed` family."""
 
-import abc
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import fields, replace
+from typing import ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from popjax.core.capabilities import Capabilities, Discretisation, TimeAxis
-from popjax.core.errors import check_choice, whole_number
-from popjax.core.fields import option, param
+from popjax.core.capabilities import (
+    Capabilities,
+    Discretisation,
+    PulsedRun,
+    Pulses,
+    Ranges,
+    TimeAxis,
+)
+from popjax.core.errors import PopjaxError, check_choice, warn, whole_number
+from popjax.core.fields import as_arrays
 from popjax.core.model import State
+from popjax.core.paths import set_parameters
 from popjax.core.status import Status, status_if
-from popjax.families.map import PopulationMap
-from popjax.families.pulsed.year import Cohorts, Phase, Timetable, Year
+from popjax.families.pulsed.life_history import PulsedLifeHistory, leslie_form
+from popjax.families.pulsed.limit import LeslieLimit, h1_clash
+from popjax.families.pulsed.year import BinnedCohorts, Phase, Timetable, Year, merge_oldest
 
-_LARGEST_STEP_ERROR = 2e-3
+_METHODS = {name for name, member in vars(PulsedLifeHistory).items() if callable(member)}
+_MAX_STEP_ERROR = 2e-3
+# Between censuses, older cohorts are shown together in the last spike.
+_MAX_COHORTS_SHOWN = 100
 
 
 class PulsedState(NamedTuple):
     """The cohorts at a census, youngest first, and the worst error estimate so far."""
 
-    cohorts: Cohorts
+    cohorts: BinnedCohorts
     error: Array
 
 
@@ -31,13 +43,15 @@ _DYNAMIC = PulsedState(True, False)  # type: ignore[arg-type]
 
 
 def _step_status(state: PulsedState) -> Array:
-    return status_if(state.error > _LARGEST_STEP_ERROR, Status.STEP_TOO_COARSE)
+    return status_if(state.error > _MAX_STEP_ERROR, Status.STEP_TOO_COARSE)
 
 
-class Pulsed(PopulationMap):
+class Pulsed(PulsedLifeHistory):
     """The McKendrick model with birth pulses of width `eps` that a Leslie model is a snapshot of.
 
-    One step runs from census to census. As `eps` shrinks the staggered model tends to the map.
+    Define `initial_classes`, `fertility` and `mortality`, and `death_pulse` if crowding kills. In
+    them `x` is the vector of class sizes, youngest first; the last class is open-ended. One step
+    runs from census to census. As `eps` shrinks the staggered model tends to the Leslie map.
 
     Args:
         eps: The width of the pulses, in years; below 1/8.
@@ -53,64 +67,58 @@ class Pulsed(PopulationMap):
     Source: Henson 1998, eq. 10 and section 4.
     """
 
-    eps: float = param(0.1, low=0, high=0.125, exclusive=True, description="width of the pulses")
-    staggered: bool = option(True)
-    deaths: str = option("pulsed", kw_only=True)
-    births: str = option("season", kw_only=True)
-    census: str = option("before", kw_only=True)
-    resolution: int | None = option(None, kw_only=True)
-
     #: Pulse widths by which a staggered cohort's change of class follows its birthday.
     _entry: ClassVar[int] = 3
 
     def __check_init__(self) -> None:
         owner = type(self).__name__
+        for name in {field.name for field in fields(self)} & _METHODS:
+            raise PopjaxError(
+                f"{owner}.{name} is a method of every pulsed model. Rename your parameter."
+            )
         check_choice("kind of deaths", self.deaths, ["pulsed", "continuous"], owner)
         check_choice("kind of births", self.births, ["season", "age"], owner)
         check_choice("census time", self.census, ["before", "after"], owner)
         if self.resolution is not None:
             whole_number("resolution", self.resolution, 2)
 
-    @abc.abstractmethod
-    def _snapshot(self) -> Any:
-        """The Leslie model, censused before the pulses, with this model's parameters."""
-
     def _year(self) -> Year:
-        form = self._snapshot()._leslie_form()
+        form = leslie_form(self)
         slot = None if self.deaths == "continuous" or form.pressure is None else int(self.staggered)
         timetable = Timetable(self._entry * self.staggered, slot, self.births == "age")
-        return Year(form._replace(mu=jnp.asarray(form.mu)), jnp.asarray(self.eps), timetable)
+        return Year(form, jnp.asarray(self.eps), timetable)
 
-    def _limit(self) -> Any:
-        """The map that the staggered model tends to."""
-        snapshot = self._snapshot()
-        return snapshot if self.census == "before" else _CensusedAfter(snapshot)
+    @property
+    def _bins(self) -> int:
+        return self.resolution or (16 if self.staggered else 128)
 
     def _ranks(self, rows: int) -> np.ndarray:
         """The index of the class that each cohort belongs to at a census."""
-        return np.minimum(np.arange(rows), len(self._year().form.start) - 1)
+        return np.minimum(np.arange(rows), len(self.initial_classes()) - 1)
 
     def initial_state(self) -> State:
-        sizes = jnp.array([*self._year().form.start.values(), 0.0])
-        bins = self.resolution or (16 if self.staggered else 128)
+        sizes = jnp.array([*leslie_form(self).start.values(), 0.0])
+        bins = self._bins
         return PulsedState(jnp.repeat(sizes[:, None] / bins, bins, axis=1), jnp.zeros(()))
 
     def observe(self, state: State) -> dict[str, Array]:
-        totals, names = state.cohorts.sum(axis=1), list(self._year().form.start)
+        totals, names = state.cohorts.sum(axis=1), list(self.initial_classes())
         last = len(names) - 1
         sizes = [*totals[:last], totals[last:].sum()]
         return dict(zip(names, sizes, strict=True))
 
-    def set_observables(self, state: State, values: Mapping[str, Any]) -> State:
+    def set_observables(self, state: State, values: Mapping[str, ArrayLike]) -> State:
         cohorts, bins = state.cohorts, state.cohorts.shape[1]
         ranks = self._ranks(len(cohorts))
-        for rank, name in enumerate(self._year().form.start):
+        for rank, name in enumerate(self.initial_classes()):
             if name in values:
                 spike = jnp.where(np.arange(len(cohorts)) == rank, values[name] / bins, 0)
                 cohorts = jnp.where((ranks == rank)[:, None], spike[:, None], cohorts)
         return state._replace(cohorts=cohorts)
 
-    def _phases(self, cohorts: Cohorts, record: bool = False) -> tuple[Cohorts, list[Phase]]:
+    def _phases(
+        self, cohorts: BinnedCohorts, record: bool = False
+    ) -> tuple[BinnedCohorts, list[Phase]]:
         """The cohorts at the next census, and each phase on the way."""
         year = self._year()
         rest = year.timetable.short_phases
@@ -119,9 +127,7 @@ class Pulsed(PopulationMap):
             if number == 0:
                 cohorts = jnp.concatenate([jnp.zeros_like(cohorts[:1]), cohorts])
             phases.append(year.run(cohorts, number, record))
-            cohorts = (
-                _merge_oldest(phases[-1].cohorts) if number == rest - 1 else phases[-1].cohorts
-            )
+            cohorts = merge_oldest(phases[-1].cohorts) if number == rest - 1 else phases[-1].cohorts
         return cohorts, phases
 
     def step(self, state: State, t: Array) -> State:
@@ -135,35 +141,49 @@ class Pulsed(PopulationMap):
             own,
             time=TimeAxis(unit="census"),
             state=replace(own.state, status=_step_status, dynamic=lambda _: _DYNAMIC),
-            discretisation=Discretisation(limit=self._limit),
+            discretisation=Discretisation(self._checked_for, limit=lambda: LeslieLimit(self)),
+            pulses=Pulses(self._follow, self._times, self._ages),
             tuning=replace(own.tuning, cells_per_tile=lambda: 64),
         )
 
+    def _checked_for(self, ranges: Ranges, horizon: float | None) -> Self:
+        if not self.staggered or self.deaths != "pulsed":
+            return self
+        highest = set_parameters(self, {path: high for path, (_, high) in ranges.items()})
+        if clash := h1_clash(leslie_form(as_arrays(highest))):
+            warn(
+                f"This model breaks hypothesis H1: the deaths of {clash[0]} depend on {clash[1]}, "
+                "which suffers a death pulse at the same time. It is solved as written, but will "
+                "not tend to the Leslie model as eps shrinks."
+            )
+        return self
 
-class _CensusedAfter(PopulationMap):
-    """A Leslie model censused just after its births and deaths instead of just before.
+    def _follow(self, state: PulsedState, years: int) -> PulsedRun:
+        first = jnp.pad(state.cohorts, ((0, min(years, _MAX_COHORTS_SHOWN) - 1), (0, 0)))
 
-    Those who have just joined the last class still die at the rate of the class before, so the
-    state has one more entry than there are classes.
-    """
+        def one_year(cohorts: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+            cohorts, phases = self._phases(cohorts, record=True)
+            classes = jnp.concatenate([jnp.asarray(phase.classes) for phase in phases])
+            return cohorts, (cohorts, classes, jnp.stack([phase.error for phase in phases]))
 
-    leslie: Any
+        last, (censuses, classes, errors) = jax.lax.scan(one_year, first, None, years)
+        series = {
+            name: jnp.append(start, classes[..., index])
+            for index, (name, start) in enumerate(self.observe(state).items())
+        }
+        spikes = jnp.concatenate([first[None], censuses])[..., ::-1] * (self._bins / self.eps)
+        density = jnp.pad(spikes, ((0, 0), (0, 0), (1, 1))).reshape(years + 1, -1)
+        return PulsedRun(series, density, _step_status(PulsedState(last, errors.max())))
 
-    def initial_state(self) -> State:
-        return jnp.array([*self.leslie._leslie_form().start.values(), 0.0])
+    def _times(self) -> np.ndarray:
+        eps, short = float(self.eps), self._year().timetable.short_phases
+        lengths = np.roll([eps] * short + [1 - short * eps], self.census == "after")
+        return np.append(np.cumsum(np.repeat(lengths / self._bins, self._bins))[:-1], 1)
 
-    def observe(self, state: State) -> dict[str, Array]:
-        return dict(zip(self.leslie._leslie_form().start, _merge_oldest(state), strict=True))
-
-    def set_observables(self, state: State, values: Mapping[str, Any]) -> State:
-        return jnp.array([*(self.observe(state) | dict(values)).values(), 0.0])
-
-    def step(self, state: State, t: Array) -> State:
-        form = self.leslie._leslie_form()
-        x = _merge_oldest(state * jnp.exp(-form.mu))
-        born = (form.fertility(x) * x).sum()
-        return jnp.concatenate([born[None], x * jnp.exp(-form.pressure(x)) if form.pressure else x])
-
-
-def _merge_oldest(rows: Array) -> Array:
-    return jnp.concatenate([rows[:-2], rows[-2:].sum(axis=0, keepdims=True)])
+    def _ages(self, years: int) -> np.ndarray:
+        """The middle of each bin, and a point on either side of each spike."""
+        eps, short = float(self.eps), self._year().timetable.short_phases
+        cohorts = np.arange(len(self.initial_classes()) + min(years, _MAX_COHORTS_SHOWN))
+        oldest = cohorts + (1 if self.census == "before" else short * eps)
+        across = np.concatenate([[0], (np.arange(self._bins) + 0.5) / self._bins, [1]]) - 1
+        return (oldest[:, None] + eps * across).ravel()

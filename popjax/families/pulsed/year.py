@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from popjax.families.leslie_form import LeslieForm
+from popjax.core.capabilities import LeslieForm
 from popjax.numerics import runge_kutta
 from popjax.numerics.runge_kutta import RK4
 
 #: Row j is the cohort that turns j years old in this year's pulse; row 0 is born in it.
-Cohorts = Float[Array, "cohorts bins"]
+BinnedCohorts = Float[Array, "cohorts bins"]
 # The weights of RK4 less those of a second-order method on the same slopes.
 _ROUGHNESS = (1 / 6, -1 / 6, -1 / 6, 1 / 6)
 
@@ -45,7 +45,7 @@ class Timetable:
 class Phase(NamedTuple):
     """The outcome of a phase."""
 
-    cohorts: Cohorts
+    cohorts: BinnedCohorts
     classes: Float[Array, "bins classes"] | None  # after each step, if they were asked for
     error: Array  # the largest estimate of a step's relative error
 
@@ -81,7 +81,7 @@ class Year:
         pressure = jnp.concatenate([jnp.zeros(1), self.form.pressure(classes)])[years]
         return hazard + pressure * (length if self.timetable.deaths is None else 1)
 
-    def run(self, cohorts: Cohorts, phase: int, record: bool = False) -> Phase:
+    def run(self, cohorts: BinnedCohorts, phase: int, record: bool = False) -> Phase:
         """Short phase number `phase` or, after the last of them, the rest of the year."""
         rest = phase == self.timetable.short_phases
         length = 1 - phase * self.eps if rest else self.eps
@@ -99,7 +99,7 @@ class Year:
         return Phase(cohorts * survival, None, jnp.zeros(()))
 
     def _integrate(
-        self, cohorts: Cohorts, slots: tuple[int, int], length: Array, births: bool
+        self, cohorts: BinnedCohorts, slots: tuple[int, int], length: Array, births: bool
     ) -> Phase:
         rows, bins = cohorts.shape
         newborn = np.arange(rows) == 0
@@ -142,3 +142,8 @@ class Year:
         _, (fresh, hazards, classes, errors) = jax.lax.scan(one_bin, start, (cohorts.T, behind.T))
         afterwards = jnp.flip(jnp.cumsum(jnp.flip(hazards, 0), 0), 0) - hazards
         return Phase((fresh * jnp.exp(-afterwards)).T, classes, jax.lax.stop_gradient(errors.max()))
+
+
+def merge_oldest(rows: Array) -> Array:
+    """`rows` with the last two added together."""
+    return jnp.concatenate([rows[:-2], rows[-2:].sum(axis=0, keepdims=True)])

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import popjax as pj
 from popjax.families.physiological.course import lives
-from popjax.families.physiological.life import life_of
+from popjax.families.physiological.inspection import life_of
 from popjax.numerics import legendre
 
 

@@ -1,4 +1,4 @@
-"""One stretch of a life within a stage, with an estimate of its error.
+"""One interval of a life within a stage, with an estimate of its error.
 
 Only the state needs a differential equation solved. It is marched from node to node of a Lobatto
 rule by the fifth-order Cash-Karp method; the hazard and all that the individual does are then
@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from popjax.core.precision import float_dtype
-from popjax.families.physiological.life import Life, Named, Tally, named, stacked
+from popjax.families.physiological.life import CumulativeOutputs, Life, named, stacked
+from popjax.families.physiological.life_history import Named
 from popjax.numerics import runge_kutta
 from popjax.numerics.implicit import stop_gradient
 from popjax.numerics.quadrature import gauss_lobatto
@@ -29,11 +30,11 @@ _INTEGRALS = RULE.integrals()
 _SUMMARY = np.vstack([RULE.weights, RULE.coefficients()[-2:]])
 
 
-class Stretch(NamedTuple):
-    """Tallies are single vectors here, in the order of `flat`, which compiles far faster."""
+class AgeInterval(NamedTuple):
+    """Outputs are single vectors here, in the order of `flat`, which compiles far faster."""
 
-    after: Float[Array, " tally"]
-    slopes: Float[Array, "tally nodes"]
+    after: Float[Array, " outputs"]
+    slopes: Float[Array, "outputs nodes"]
     inner: Float[Array, "inner nodes"]  # the state, then the hazard
     error: Array  # as a multiple of what is allowed
 
@@ -43,26 +44,28 @@ def tolerance() -> float:
     return 1e-9 if float_dtype() == jnp.float64 else 1e-5
 
 
-def flat(life: Life, tally: Tally) -> Array:
-    """The state, hazard, deaths, entries and totals of `tally`, in one vector."""
-    state = [tally.state[name] for name in life.layout.states]
-    totals = [tally.totals[name] for name in (*life.layout.impacts, *life.layout.stages)]
-    parts = jnp.stack([*state, tally.hazard, tally.deaths]), tally.entries, jnp.stack(totals)
+def flat(life: Life, outputs: CumulativeOutputs) -> Array:
+    """The state, hazard, deaths, entries and totals of `outputs`, in one vector."""
+    state = [outputs.state[name] for name in life.layout.states]
+    totals = [outputs.totals[name] for name in (*life.layout.impacts, *life.layout.stages)]
+    parts = jnp.stack([*state, outputs.hazard, outputs.deaths]), outputs.entries, jnp.stack(totals)
     return jnp.concatenate(parts)
 
 
-def unflat(life: Life, vector: Array) -> Tally:
+def unflat(life: Life, vector: Array) -> CumulativeOutputs:
     layout = life.layout
     size = len(layout.states)
     entries, totals = jnp.split(vector[size + 2 :], [layout.entries])
     by_name = named(totals, (*layout.impacts, *layout.stages))
-    return Tally(named(vector, layout.states), vector[size], entries, by_name, vector[size + 1])
+    return CumulativeOutputs(
+        named(vector, layout.states), vector[size], entries, by_name, vector[size + 1]
+    )
 
 
-def stretch(
+def across_interval(
     life: Life, env: Named, stage: Array, before: Array, span: Array, discount: Array, weight: Array
-) -> Stretch:
-    """Follow the tally `before` for `span`. Errors in state and hazard count by `weight`."""
+) -> AgeInterval:
+    """Follow the outputs `before` for `span`. Errors in state and hazard count by `weight`."""
     names = life.layout.states
     size = len(names)
 
@@ -106,4 +109,4 @@ def stretch(
 
     inner = jnp.vstack([stacked(states, names), hazard])
     after = jnp.concatenate([inner[:size, -1], after[size:]])
-    return Stretch(after, slopes, inner, stop_gradient(error))
+    return AgeInterval(after, slopes, inner, stop_gradient(error))
