@@ -13,7 +13,7 @@ import xarray as xr
 import popjax
 from popjax.cli.figure import save_figure
 from popjax.cli.study import Call, Study
-from popjax.compiler.fingerprint import source_fingerprint
+from popjax.cli.study_code import study_code
 from popjax.core.describe import describe
 from popjax.core.errors import PopjaxError
 from popjax.engine.designs import Points
@@ -111,6 +111,6 @@ def _record(call: Call) -> dict[str, Any]:
         "driver": call.driver.__name__,
         "arguments": describe(contents(call.arguments)),
         "version": popjax.__version__,
-        "code": source_fingerprint(dict(sorted(call.arguments.items()))),
+        "code": study_code(call.arguments).digest,
     }
     return json.loads(json.dumps(record))

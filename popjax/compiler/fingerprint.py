@@ -1,44 +1,40 @@
-"""A digest of what a kernel computes, which is the same from one process to the next.
+"""A digest of traced equations and their constants, the same from one process to the next.
 
-It is taken from the traced equations, not the source. So it notices a changed equation or constant
-in any function that the model calls, and ignores comments, names and file paths.
+It is taken from the trace, not the source. So it notices a changed equation or constant in any
+function that the model calls, and ignores comments, names and file paths. Stores keep digests, so
+a change to the way that they are taken makes every store prove itself again.
 """
 
 import dataclasses
 import enum
 import hashlib
-import types
 import weakref
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from popjax.compiler.captured import captured_values
-from popjax.compiler.kernel import TracedKernel, shared_arguments
-
 # These parameters of an equation only label it, or say how to differentiate it.
 _INCIDENTAL = {"name", "debug_info", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
-_known: weakref.WeakKeyDictionary[TracedKernel, tuple[bytes, bool]] = weakref.WeakKeyDictionary()
+
+class Fingerprint(NamedTuple):
+    """Two traces with equal fingerprints compute the same thing."""
+
+    digest: bytes
+    #: The Python functions that the equations call back. The digest cannot see into them.
+    callbacks: tuple[object, ...]
 
 
-def fingerprint(kernel: TracedKernel, shared: Any) -> str:
-    """The digest of `kernel`'s equations and of the numbers that it takes from `shared`."""
-    if kernel not in _known:
-        walk = _Walk()
-        _known[kernel] = walk.digest([kernel.jaxpr, list(kernel.outputs)]), walk.calls_python
-    equations, calls_python = _known[kernel]
-    # What a callback does is hidden from the trace, so there the user's bytecode stands in.
-    hidden = captured_values(shared) if calls_python else None
-    return _Walk().digest([equations, shared_arguments(shared, kernel.dtype), hidden]).hex()
+_known: weakref.WeakKeyDictionary[Jaxpr, Fingerprint] = weakref.WeakKeyDictionary()
 
 
-def source_fingerprint(root: Any) -> str:
-    """The digest of the user's own bytecode in `root`, for work that is not one kernel."""
-    return _Walk().digest(captured_values(root)).hex()
+def fingerprint(node: object) -> Fingerprint:
+    """The fingerprint of jaxprs, arrays and plain data, in any nest of lists and dicts."""
+    walk = _Walk()
+    return Fingerprint(walk.digest(node), tuple(walk.callbacks))
 
 
 def _hash(*parts: bytes) -> bytes:
@@ -51,8 +47,7 @@ def _hash(*parts: bytes) -> bytes:
 
 class _Walk:
     def __init__(self) -> None:
-        self.calls_python = False
-        self._jaxprs: dict[int, tuple[Jaxpr, bytes]] = {}
+        self.callbacks: list[object] = []
 
     def digest(self, node: Any) -> bytes:
         if isinstance(node, bytes):
@@ -68,8 +63,6 @@ class _Walk:
             return _hash(b"dict", *sorted(map(self.digest, node.items())))
         if isinstance(node, set | frozenset):
             return _hash(b"set", *sorted(map(self.digest, node)))
-        if isinstance(node, types.CodeType):
-            return self.digest([node.co_code, node.co_consts, node.co_names])
         if isinstance(node, type):
             return self.digest(node.__name__)
         if hasattr(node, "__array__") and hasattr(node, "dtype"):
@@ -83,9 +76,12 @@ class _Walk:
         return self.digest(type(node))
 
     def _of_jaxpr(self, jaxpr: Jaxpr, consts: Any) -> bytes:
-        if id(jaxpr) not in self._jaxprs:
-            self._jaxprs[id(jaxpr)] = jaxpr, self._of_equations(jaxpr)
-        return _hash(self._jaxprs[id(jaxpr)][1], self.digest(list(consts)))
+        if (known := _known.get(jaxpr)) is None:
+            inside = _Walk()
+            digest = inside._of_equations(jaxpr)
+            known = _known[jaxpr] = Fingerprint(digest, tuple(inside.callbacks))
+        self.callbacks += known.callbacks
+        return _hash(known.digest, self.digest(list(consts)))
 
     def _of_equations(self, jaxpr: Jaxpr) -> bytes:
         """Each value is known by how it was made, so the order of equations does not matter."""
@@ -102,7 +98,8 @@ class _Walk:
         values = {v: made(v, place) for place, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
         for equation in jaxpr.eqns:
             name = equation.primitive.name
-            self.calls_python |= name in ("pure_callback", "io_callback")
+            if "callback" in equation.params:
+                self.callbacks.append(equation.params["callback"])
             params = {k: v for k, v in equation.params.items() if k not in _INCIDENTAL}
             origin = _hash(name.encode(), self.digest(params), *map(read, equation.invars))
             values.update({v: made(v, origin, place) for place, v in enumerate(equation.outvars)})

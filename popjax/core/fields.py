@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from popjax.compiler.user_code import Watched
 from popjax.core.errors import PopjaxError, unknown_name
 
 
@@ -137,7 +138,7 @@ def _owner(cls: type, attribute: str) -> type:
     return next(base for base in cls.__mro__ if attribute in vars(base))
 
 
-class Component(eqx.Module, metaclass=_ComponentMeta):
+class Component(Watched, metaclass=_ComponentMeta):
     """An Equinox module that checks its parameters' bounds and corrects misspelt keywords.
 
     A field with a plain default is a parameter if it is annotated `float`, and an option if it is

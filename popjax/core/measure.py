@@ -1,17 +1,15 @@
 """The measure contract: a pure function from a model to a dict of arrays."""
 
 import abc
-import dataclasses
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.compiler.captured import captured_values
+from popjax.compiler.tracing import jit
+from popjax.compiler.user_code import in_user_code
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import Component, as_arrays, option
 from popjax.core.labels import Labels, flag_attrs
@@ -31,16 +29,9 @@ class Measure(Component):
             raise PopjaxError(
                 f"{type(self).__name__} measures a model, such as pj.models.LPA(), not {model!r}."
             )
-        if is_tracing_for_tiles():  # the engine keeps its own compiled kernels
+        if is_tracing_for_tiles() and not in_user_code():  # the engine keeps the whole kernel
             return self._measure(as_arrays(model))
-        measure, model = as_arrays((self, model))
-        leaves = jax.tree.leaves((measure, model))
-        try:
-            hash(tuple(leaf for leaf in leaves if not eqx.is_array(leaf)))
-            key = captured_values((measure, model))
-        except TypeError:  # code that cannot be a key, or that encloses a traced value
-            return measure._measure(model)
-        return _compiled(measure, model, _Key(key))
+        return _compiled(*as_arrays((self, model)))
 
     @abc.abstractmethod
     def _measure(self, model: Model) -> Results:
@@ -55,13 +46,8 @@ class Measure(Component):
         return None
 
 
-@dataclasses.dataclass(frozen=True)
-class _Key:
-    value: Hashable
-
-
-@eqx.filter_jit
-def _compiled(measure: Measure, model: Model, key: _Key) -> Results:
+@jit
+def _compiled(measure: Measure, model: Model) -> Results:
     """Without this, each direct call of a measure would compile its loops again."""
     return measure._measure(model)
 

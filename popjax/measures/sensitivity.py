@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from popjax.compiler.tracing import jit
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays, option
 from popjax.core.labels import Labels
@@ -129,7 +130,7 @@ def _smooth(results: Results) -> Results:
     return smooth
 
 
-@eqx.filter_jit
+@jit
 def _smooth_results(measure: Measure, model: Model) -> Results:
     return _smooth(measure(model))
 

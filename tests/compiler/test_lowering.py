@@ -7,10 +7,10 @@ import sys
 import pytest
 
 import popjax as pj
-from popjax.compiler.fingerprint import fingerprint
 from popjax.compiler.xla import backend as xla
 from popjax.core.paths import get_parameter
 from popjax.engine.job import make_job
+from popjax.engine.store.identity import code_digest
 
 models = pj.models
 SHORT = pj.Orbit(16, 16)
@@ -65,7 +65,7 @@ def test_a_kernel_lowers(case, platform, dtype):
 
 
 def fingerprints():
-    return [fingerprint(job.kernel, job.shared) for job in (job_for(c, "float32") for c in CASES)]
+    return [code_digest(job_for(case, "float32")) for case in CASES]
 
 
 @pytest.mark.slow

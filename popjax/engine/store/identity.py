@@ -11,6 +11,7 @@ import numpy as np
 
 from popjax._version import __version__
 from popjax.compiler.fingerprint import fingerprint
+from popjax.compiler.kernel import shared_arguments
 from popjax.core.describe import describe
 from popjax.core.errors import PopjaxError
 from popjax.engine.job import Job
@@ -40,6 +41,13 @@ def _summary(values: np.ndarray) -> dict[str, str]:
     }
 
 
+def code_digest(job: Job) -> str:
+    """The digest of the kernel's equations and of the numbers that all cells share."""
+    kernel = job.kernel
+    equations = fingerprint([kernel.jaxpr, list(kernel.outputs)]).digest
+    return fingerprint([equations, shared_arguments(job.shared, job.dtype), None]).digest.hex()
+
+
 def identity(job: Job) -> dict[str, Any]:
     """Everything that decides the numbers of `job`, as JSON data."""
     record = {
@@ -49,7 +57,7 @@ def identity(job: Job) -> dict[str, Any]:
         "values": {path: _summary(values) for path, values in job.grid.columns.items()},
         "seeds": dict(job.grid.seeds),
         "precision": job.dtype.name,
-        "code": fingerprint(job.kernel, job.shared),
+        "code": code_digest(job),
     }
     return json.loads(json.dumps(record))
 

@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from popjax.compiler.tracing import jit
 from popjax.core.errors import PopjaxError
 from popjax.families.dispersal.convolution import MAX_DIRECT_REACH, Plan, Shells
 from popjax.families.dispersal.kernel import NEGLECTED, Kernel
@@ -37,7 +37,7 @@ class Sketch(NamedTuple):
         return self._replace(width=self.width * factor, reach=self.reach * factor)
 
 
-@eqx.filter_jit
+@jit
 def _measured(kernel: Kernel, dimensions: int) -> tuple:
     extent = kernel._extent(dimensions)
     spacing = stencil_spacing(extent.width, dimensions)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from popjax.compiler.tracing import jit
 from popjax.core import stepping
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays
@@ -76,7 +77,7 @@ def grown_even_if_empty(local: Model, vector: Array, t: Any, invaders: np.ndarra
     return jnp.where(nudged & (jnp.abs(after) < math.sqrt(rare())), linear, after)
 
 
-@eqx.filter_jit
+@jit
 def is_regular_when_empty(local: Model, invaders: tuple[bool, ...]) -> Array:
     """Whether `local` and its derivatives are finite where there are no invaders."""
     vector = jnp.where(np.array(invaders), 0, as_vector(stepping.start(local)))
@@ -99,7 +100,7 @@ def invasion_matrix(local: Model, resident: Array, t: Any, invaders: np.ndarray)
     return jax.jacfwd(offspring)(jnp.full(rows.size, rare(), float_dtype()))
 
 
-@eqx.filter_jit
+@jit
 def _probed(local: Model, marks: Any) -> tuple[dict[str, Array], Array]:
     counted = jax.grad(lambda vector: local.abundance(as_state(local, vector)) * 1.0)(marks)
     return stepping.observe(local, as_state(local, marks)), counted != 0
@@ -131,7 +132,7 @@ def find_stages(local: Model) -> Stages:
     return Stages(tuple(names), tuple(population.tolist()), observables)
 
 
-@eqx.filter_jit
+@jit
 def _growth_trials(local: Model, times: Any, invaders: tuple[bool, ...]) -> tuple[Array, Array]:
     mask, first = np.array(invaders), as_vector(stepping.start(local))
     resident = jnp.where(mask, 0, first)
