@@ -3,7 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import Jaxpr
+
+from popjax.compiler.jaxprs import inner_jaxprs
 
 # Measured: a CPU tile runs fastest with about this many numbers carried by its time loop.
 _NUMBERS_PER_CPU_TILE = 2**16
@@ -32,15 +34,6 @@ class Footprint(NamedTuple):
 
 def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
-
-
-def inner_jaxprs(value: Any) -> list[Jaxpr]:
-    """The jaxprs in one of an equation's parameters."""
-    if isinstance(value, Jaxpr):
-        return [value]
-    if isinstance(value, ClosedJaxpr):
-        return [value.jaxpr]
-    return [j for item in value for j in inner_jaxprs(item)] if isinstance(value, tuple) else []
 
 
 def footprint(jaxpr: Jaxpr) -> Footprint:

@@ -1,7 +1,7 @@
 """Runs a sweep's tiles on Dask distributed, which does all of the scheduling and retrying.
 
-Workers get the kernel as a `jax.export` program, never as Python. So a model that exists only in a
-notebook reaches them whole, with the constants that it captured, and cannot be out of date there.
+Workers get the kernel as LLVM's text or a `jax.export` program, never as Python. So a model that
+exists only in a notebook reaches them whole, with its constants, and cannot be out of date there.
 Results come back to the calling process, so workers need no shared file system.
 """
 
@@ -18,6 +18,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from popjax.compiler.backends import choose_backend
+from popjax.compiler.fused import backend as fused
+from popjax.compiler.fused.cpu import Executable, this_processor
+from popjax.compiler.fused.program import Source
 from popjax.compiler.kernel import shared_arguments
 from popjax.compiler.xla import backend as xla
 from popjax.core.errors import PopjaxError
@@ -31,6 +35,7 @@ from popjax.engine.runner import (
     choose_tile,
     halved,
     is_out_of_memory,
+    run_fused,
     run_span,
     say_moved_to_host,
 )
@@ -64,7 +69,7 @@ class _Program:
     """All that a worker needs to compute any tile."""
 
     name: str
-    serialised: bytes
+    code: bytes | Source
     platform: str
     tile: int
     dtype: np.dtype
@@ -89,14 +94,17 @@ def _executable(program: _Program, device: Any) -> Callable[..., Any]:
     from jax import export
 
     with _compiling:
-        if (program.name, device) not in _executables:
-            exported = export.deserialize(bytearray(program.serialised))
+        if (program.name, device) not in _executables and isinstance(program.code, Source):
+            _executables[program.name, device] = Executable(program.code).bound(program.numbers)
+        elif (program.name, device) not in _executables:
+            assert isinstance(program.code, bytes)
+            exported = export.deserialize(bytearray(program.code))
             specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in exported.in_avals]
             compiled = xla.compile_for(device, exported.call, specs, program.dtype, program.tile)
             placed = jax.device_put(program.numbers, device)
             _executables[program.name, device] = functools.partial(compiled, *placed)
-            if len(_executables) > _MAX_PROGRAMS_KEPT:
-                _executables.popitem(last=False)
+        if len(_executables) > _MAX_PROGRAMS_KEPT:
+            _executables.popitem(last=False)
         return _executables[program.name, device]
 
 
@@ -105,6 +113,8 @@ def _compute(program: _Program, spans: list[range]) -> list[list[np.ndarray]]:
     devices = local_devices(wanted=program.platform)
     with precision(program.dtype):
         executable = _executable(program, devices[next(_turn) % len(devices)])
+        if isinstance(program.code, Source):
+            return [run_fused(executable, x, program.grid.arguments, program.dtype) for x in spans]
         return [
             run_span(executable, program.tile, span, program.grid.arguments, program.dtype)
             for span in spans
@@ -149,7 +159,9 @@ class ClusterRunner:
         # The tile that a local sweep would choose, so that the two agree to the last bit.
         machine = machine._replace(workers=len(worker_devices()))
         preferred = job.model.capabilities().tuning.cells_per_tile()
-        self.tile = tuning.tile or choose_tile(job.kernel, job.grid.size, machine, preferred)
+        cells = job.grid.size
+        self.backend = choose_backend(job.kernel, tuning.backend, machine.platform, cells)
+        self.tile = tuning.tile or choose_tile(job.kernel, cells, machine, preferred, self.backend)
         self._program: Any = None
 
     def _ask_a_worker(self, platform: str | None) -> Hardware:
@@ -158,8 +170,12 @@ class ClusterRunner:
             task = self._client.submit(_worker_hardware, self._job.dtype, platform, pure=False)
             return task.result()
 
-    def prepare(self) -> None:
+    def _code(self) -> bytes | Source:
         job = self._job
+        if self.backend == "fused":
+            # Each worker compiles this for its own processor, whatever its vectors.
+            lanes = fused.lanes_for(job.kernel, self.tile, this_processor().vector_bytes)
+            return fused.program(job.kernel).source(lanes)
         try:
             exported = xla.exported(job.kernel, self.tile, self._platform, self._unroll)
         except (NotImplementedError, ValueError) as error:
@@ -168,9 +184,13 @@ class ClusterRunner:
                 "jax.pure_callback, jax.debug.print and equinox.error_if do, or into a custom "
                 f"kernel. Write that part with jax.numpy. JAX said: {error!s:.200}"
             ) from error
+        return bytes(exported.serialize())
+
+    def prepare(self) -> None:
+        job = self._job
         program = _Program(
             uuid.uuid4().hex,
-            bytes(exported.serialize()),
+            self._code(),
             self._platform,
             self.tile,
             job.dtype,

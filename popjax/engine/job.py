@@ -66,9 +66,14 @@ class Job:
             self.kernel, self.shared, self.grid.arguments, self.grid.size, tuning, preferred
         )
 
-    def dataset(self, arrays: Mapping[str, Any], device: str, kind: str = "sweep") -> xr.Dataset:
+    def dataset(
+        self, arrays: Mapping[str, Any], device: str, backend: str, kind: str = "sweep"
+    ) -> xr.Dataset:
         """Label `arrays`, which have the grid's shape followed by each variable's own."""
-        attrs = provenance(kind, self.model, self.measure, self.dtype) | {"device": device}
+        attrs = provenance(kind, self.model, self.measure, self.dtype) | {
+            "device": device,
+            "backend": backend,
+        }
         return labelled(self.model, self.grid, arrays, self.dims, self.labels, attrs)
 
     def check_fits(self, remedy: str) -> None:
@@ -81,7 +86,7 @@ class Job:
         with xarray_warming_up():
             flat = gather(runner, self.kernel.outputs, self.grid.size, progress)
         arrays = {name: flat[name].reshape(shape) for name, shape in shapes.items()}
-        return self.dataset(arrays, runner.device, kind)
+        return self.dataset(arrays, runner.device, runner.backend, kind)
 
 
 def make_job(model: Any, over: Any, measure: Any, initial: Any, dtype: Any) -> Job:

@@ -69,7 +69,7 @@ def refine(
             wrong = np.mean(found != labels[sample]) * (inferred.size - sample.size) / labels.size
             labels[sample], computed[sample] = found, True
         bar.update(labels.size - bar.n)
-    result = job.dataset(cells.arrays(labels, computed), cells.runner.device)
+    result = job.dataset(cells.arrays(labels, computed), cells.runner.device, cells.runner.backend)
     result["computed"] = tuple(job.grid.axes), computed.reshape(job.grid.shape)
     result.attrs["saving"] = float(1 - computed.mean())
     if not np.isnan(wrong):

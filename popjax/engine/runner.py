@@ -1,5 +1,6 @@
 """Runs a kernel's tiles on every local device."""
 
+import ctypes
 import dataclasses
 import functools
 import itertools
@@ -11,10 +12,13 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
+from popjax.compiler.backends import BACKENDS, choose_backend
 from popjax.compiler.footprint import cells_per_tile
+from popjax.compiler.fused import backend as fused
+from popjax.compiler.fused.cpu import Run
 from popjax.compiler.kernel import TracedKernel, as_argument, shared_arguments
 from popjax.compiler.xla import backend as xla
-from popjax.core.errors import PopjaxError, warn, whole_number
+from popjax.core.errors import PopjaxError, check_choice, warn, whole_number
 from popjax.core.precision import precision
 from popjax.engine.devices import Hardware, hardware, local_devices, worker_devices
 
@@ -32,8 +36,10 @@ class Tuning:
     unroll: int | None = None
     threads: int | None = None
     devices: Any = None
+    backend: str = "auto"
 
     def __post_init__(self) -> None:
+        check_choice("back end", self.backend, BACKENDS)
         for name in ("tile", "unroll", "threads"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole_number(name, value, 1))
@@ -44,6 +50,7 @@ class Runner(Protocol):
 
     tile: int
     device: str
+    backend: str
 
     def prepare(self) -> None:
         """Compile, so that what follows runs at a steady rate."""
@@ -52,8 +59,12 @@ class Runner(Protocol):
         """Compute each span of at most `tile` cells, and hand it to `receive`."""
 
 
-def choose_tile(kernel: TracedKernel, cells: int, machine: Hardware, preferred: int | None) -> int:
+def choose_tile(
+    kernel: TracedKernel, cells: int, machine: Hardware, preferred: int | None, backend: str = "xla"
+) -> int:
     """The tile size for `cells` cells of `kernel` on `machine`."""
+    if backend == "fused":
+        return fused.cells_per_tile(kernel, cells, machine.workers)
     room = None if machine.tile_bytes is None else machine.tile_bytes // kernel.dtype.itemsize
     return cells_per_tile(
         kernel.footprint, cells, machine.workers, machine.platform, preferred, room
@@ -95,6 +106,19 @@ def run_span(
     return [np.concatenate(parts) for parts in zip(*pieces, strict=True)]
 
 
+def run_fused(
+    run: Run,
+    span: range,
+    arguments: Arguments,
+    dtype: np.dtype,
+    into: Sequence[np.ndarray] | None = None,
+    stop: ctypes.c_int32 | None = None,
+) -> list[np.ndarray]:
+    """The outputs for `span` from a fused kernel, which takes any number of cells."""
+    rows = into and [x[span.start : span.stop] for x in into]
+    return run_span(lambda *x: run(x, len(span), rows, stop), len(span), span, arguments, dtype)
+
+
 @functools.cache
 def say_moved_to_host(platform: str) -> None:
     """Explain, once, why the accelerator is idle."""
@@ -122,7 +146,8 @@ class LocalRunner:
             say_moved_to_host(machine.platform)
             self._workers = worker_devices(local_devices(wanted="cpu"), tuning.threads)
             machine = hardware(self._workers)
-        self.tile = tuning.tile or choose_tile(kernel, cells, machine, preferred_tile)
+        self.backend = choose_backend(kernel, tuning.backend, machine.platform, cells)
+        self.tile = tuning.tile or choose_tile(kernel, cells, machine, preferred_tile, self.backend)
         self.device = machine.name
         self._kernel, self._arguments, self._unroll = kernel, arguments, tuning.unroll
         self._numbers = shared_arguments(shared, kernel.dtype)
@@ -141,25 +166,44 @@ class LocalRunner:
                     self.tile = min(self.tile, halved(tile, error))
 
     def prepare(self) -> None:
+        if self.backend == "fused":
+            fused.compiled(self._kernel, self.tile)
+            return
         self._within_memory(
             lambda tile: xla.compiled(self._kernel, tile, self._workers[0], self._unroll)
         )
 
-    def run(self, spans: Iterable[range], receive: Receiver) -> None:
-        kernel, queue, stopped = self._kernel, iter(spans), threading.Event()
+    def _computer(
+        self, device: Any, into: Sequence[np.ndarray] | None, stop: ctypes.c_int32
+    ) -> Callable[[range], list[np.ndarray]]:
+        """What computes a span on `device`."""
+        kernel = self._kernel
+        if self.backend == "fused":
+            run = fused.compiled(kernel, self.tile).bound(self._numbers)
+            return lambda span: run_fused(run, span, self._arguments, kernel.dtype, into, stop)
+        placed = jax.device_put(self._numbers, device)
 
-        def compute(span: range, device: Any, placed: list[Any], tile: int) -> list[np.ndarray]:
-            executable = functools.partial(
-                xla.compiled(kernel, tile, device, self._unroll), *placed
-            )
-            return run_span(executable, tile, span, self._arguments, kernel.dtype)
+        def compute(span: range, tile: int) -> list[np.ndarray]:
+            executable = xla.compiled(kernel, tile, device, self._unroll)
+            bound = functools.partial(executable, *placed)
+            return run_span(bound, tile, span, self._arguments, kernel.dtype)
+
+        return lambda span: self._within_memory(functools.partial(compute, span))
+
+    def run(
+        self, spans: Iterable[range], receive: Receiver, into: Sequence[np.ndarray] | None = None
+    ) -> None:
+        """A fused kernel writes straight `into` the rows of whole results, if they are given."""
+        queue, stop = iter(spans), ctypes.c_int32()
 
         def work(device: Any, span: range | None) -> None:
-            with precision(kernel.dtype):
-                placed = jax.device_put(self._numbers, device)
-                while span is not None and not stopped.is_set():
-                    attempt = functools.partial(compute, span, device, placed)
-                    receive(span, self._within_memory(attempt))
+            with precision(self._kernel.dtype):
+                compute = self._computer(device, into, stop)
+                while span is not None and not stop.value:
+                    outputs = compute(span)
+                    if stop.value and self.backend == "fused":  # it was cut short
+                        return
+                    receive(span, outputs)
                     with self._lock:
                         span = next(queue, None)
 
@@ -173,4 +217,4 @@ class LocalRunner:
                 for done in as_completed(tasks):
                     done.result()
             finally:
-                stopped.set()
+                stop.value = 1

@@ -23,6 +23,7 @@ def sweep(
     progress: bool | None = None,
     *,
     overwrite: bool = False,
+    backend: str = "auto",
     client: Any = None,
     devices: Any = None,
     tile: int | None = None,
@@ -44,18 +45,21 @@ def sweep(
             computing only what is missing; any other sweep is refused.
         progress: Whether to show a progress bar; by default only on long work.
         overwrite: Whether to start afresh if `store` already holds a result.
+        backend: "fused" compiles each cell's whole run as one function, and "xla" leaves it to
+            JAX. "auto" takes the first where it applies and is faster. The result's attribute
+            `backend` says which ran.
         client: A `dask.distributed.Client`, whose workers then do the computing.
         devices: JAX devices, or a platform such as "cpu"; by default every local device.
         tile: How many cells run in one call; by default chosen from the size of the state and
             the device's memory.
-        unroll: How many passes of the innermost time loop are compiled as one.
+        unroll: How many passes of the innermost time loop XLA compiles as one.
         threads: How many tiles are in flight on each device. `popjax benchmark` measures the
             best `tile`, `unroll` and `threads` for your hardware.
 
     Returns:
         The measures' variables and `status`, which is 0 where the cell succeeded.
     """
-    tuning = Tuning(tile, unroll, threads, devices)
+    tuning = Tuning(tile, unroll, threads, devices, backend)
     check_client(client, tuning)
     job = make_job(model, over, measure, initial, dtype)
 

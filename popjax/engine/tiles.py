@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from popjax.compiler.fused.cpu import blank_output
 from popjax.compiler.kernel import kernel_for
 from popjax.core.precision import resolve_dtype
 from popjax.engine.runner import LocalRunner, Runner, Tuning
@@ -60,10 +61,18 @@ def gather(runner: Runner, outputs: Any, cells: int, progress: bool | None) -> A
                     results.extend(np.empty_like(x, shape=(cells, *x.shape[1:])) for x in outputs)
             for result, output in zip(results, outputs, strict=True):
                 result[span.start : span.stop] = output
+            count(span, outputs)
+
+        def count(span: range, outputs: list[np.ndarray]) -> None:
             with bar.get_lock():
                 bar.update(len(span))
 
-        runner.run(tiles_covering([range(cells)], runner.tile, cells), receive)
+        spans = tiles_covering([range(cells)], runner.tile, cells)
+        if isinstance(runner, LocalRunner) and runner.backend == "fused" and cells > runner.tile:
+            results += [blank_output(x.shape, x.dtype, cells) for x in jax.tree.leaves(outputs)]
+            runner.run(spans, count, results)
+        else:
+            runner.run(spans, receive)
     return jax.tree.unflatten(jax.tree.structure(outputs), results)
 
 

@@ -10,7 +10,8 @@ import pytest
 import xarray as xr
 
 import popjax as pj
-from popjax.compiler.footprint import Footprint, cells_per_tile, inner_jaxprs
+from popjax.compiler.footprint import Footprint, cells_per_tile
+from popjax.compiler.jaxprs import inner_jaxprs
 from popjax.compiler.xla import backend as xla
 from popjax.compiler.xla.unroll import with_unrolled_loops
 from popjax.core.precision import _say_default_is_float32
@@ -32,9 +33,9 @@ def spy(*key):
     return call
 xla.compiled = spy
 arguments = pj.models.Ricker(), {"r": np.linspace(15, 40, 200)}, pj.Orbit(100, 2)
-one = pj.sweep(*arguments, tile=16, devices=jax.devices()[2])
+one = pj.sweep(*arguments, tile=16, backend="xla", devices=jax.devices()[2])
 assert used == {jax.devices()[2]}, used
-assert pj.sweep(*arguments, tile=16).identical(one)
+assert pj.sweep(*arguments, tile=16, backend="xla").identical(one)
 assert len(used) == 4, used
 """
 
@@ -122,13 +123,15 @@ def test_the_tile_is_halved_until_it_fits(monkeypatch, tmp_path, when):
             return compiled(kernel, tile, *rest)
         return exhausted() if when == "compiling" else exhausted
 
-    expected = pj.sweep(*ARGUMENTS, tile=16)
+    expected = pj.sweep(*ARGUMENTS, tile=16, backend="xla")
     monkeypatch.setattr(xla, "compiled", small_device)
-    xr.testing.assert_identical(pj.sweep(*ARGUMENTS, tile=64, store=tmp_path), expected)
+    xr.testing.assert_identical(
+        pj.sweep(*ARGUMENTS, tile=64, backend="xla", store=tmp_path), expected
+    )
     assert tried == {64, 32, 16}
     limit[0] = 0
     with pytest.raises(pj.PopjaxError, match="single cell"):
-        pj.sweep(*ARGUMENTS, tile=64)
+        pj.sweep(*ARGUMENTS, tile=64, backend="xla")
 
 
 def unrolls(jaxpr):

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from popjax.compiler.kernel import kernel_for, shared_arguments
-from popjax.compiler.xla import backend as xla
+from popjax.compiler.backends import for_one_cell
+from popjax.compiler.kernel import kernel_for
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays
 from popjax.core.model import Model
@@ -102,17 +102,9 @@ class Equations:
         arrays = [np.asarray(argument) for argument in arguments]
         key = function, *(array.shape for array in arrays)
         if key not in self._compiled:
-            shared, device = (self.model, self.paths), jax.devices("cpu")[0]
+            shared = self.model, self.paths
             kernel = kernel_for(function, shared, arrays, FLOAT64)
-            executable, structure = (
-                xla.compiled(kernel, 1, device),
-                jax.tree.structure(kernel.outputs),
-            )
-            numbers = jax.device_put(shared_arguments(shared, FLOAT64), device)
-            self._compiled[key] = lambda arrays: jax.tree.unflatten(
-                structure,
-                [np.asarray(x)[0] for x in executable(*numbers, *(a[None] for a in arrays))],
-            )
+            self._compiled[key] = for_one_cell(kernel, shared)
         return self._compiled[key](arrays)
 
     @functools.cached_property

@@ -16,7 +16,7 @@ def command(
     dtype: Annotated[str | None, typer.Option(help="float64 or float32.")] = None,
     seconds: Annotated[float, typer.Option(min=0, help="How long to time each setting.")] = 1.0,
 ) -> None:
-    """Time a sweep on this machine with several settings, and report the best."""
+    """Time a sweep on this machine with both back ends and several settings, and report the best."""
     arguments = _sweep_arguments(study)
 
     from popjax.engine.devices import device_name, local_devices
@@ -29,12 +29,15 @@ def command(
     typer.echo(
         f"{type(job.model).__name__} in {job.dtype} on {len(devices)} x {device_name(devices[0])}"
     )
-    typer.echo(f"{'tile':>9} {'unroll':>7} {'threads':>8} {'cells/s':>12} {'compile s':>10}")
+    typer.echo(
+        f"{'backend':>7} {'tile':>9} {'unroll':>7} {'threads':>8} {'cells/s':>12} {'compile s':>10}"
+    )
     winners = []
     for trial in trials(job, seconds):
         tuning = trial.tuning
         typer.echo(
-            f"{tuning.tile:>9} {tuning.unroll or 'auto':>7} {tuning.threads or 'auto':>8} "
+            f"{tuning.backend:>7} {tuning.tile:>9} {tuning.unroll or 'auto':>7} "
+            f"{tuning.threads or 'auto':>8} "
             f"{trial.cells_per_second:>12,.1f} {trial.compile_seconds:>10.2f}"
         )
         winners += [trial] * trial.best
@@ -45,7 +48,7 @@ def command(
     gain = winners[-1].cells_per_second / winners[0].cells_per_second
     typer.echo(f"Best, at {gain:.2f} times the speed of the defaults:")
     typer.echo(f"  popjax run STUDY {' '.join(f'--{k} {v}' for k, v in best.items())}")
-    typer.echo(f"  pj.sweep(..., {', '.join(f'{k}={v}' for k, v in best.items())})")
+    typer.echo(f"  pj.sweep(..., {', '.join(f'{k}={v!r}' for k, v in best.items())})")
 
 
 def _sweep_arguments(study: str | None) -> dict[str, Any]:

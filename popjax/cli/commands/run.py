@@ -27,6 +27,9 @@ def command(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run sweeps on this Dask scheduler.")
     ] = None,
+    backend: Annotated[
+        str | None, typer.Option(help="How sweeps are compiled: auto, fused or xla.")
+    ] = None,
     tile: Annotated[int | None, typer.Option(min=1, help="Cells to run in one call.")] = None,
     unroll: Annotated[
         int | None, typer.Option(min=1, help="Passes of the time loop to compile as one.")
@@ -41,7 +44,13 @@ def command(
 ) -> None:
     """Run a study, and write result.zarr and figure.png. Run it again to resume."""
     path = find_study(study)
-    options = {"tile": tile, "unroll": unroll, "threads": threads, "progress": progress}
+    options = {
+        "backend": backend,
+        "tile": tile,
+        "unroll": unroll,
+        "threads": threads,
+        "progress": progress,
+    }
     try:
         _run(path, out or Path("results") / path.stem, overwrite, scheduler, options, cache)
     except KeyboardInterrupt:

@@ -15,13 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-from popjax.compiler.footprint import inner_jaxprs
+from popjax.compiler.jaxprs import all_equations, callee, scan_counts, split
 from popjax.compiler.scalars import ELEMENTWISE
 
-# A kernel is batched after all differentiation, so these are only wrappers.
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
 # Their parameters name axes from the front, so one more at the back changes nothing.
 _UNAFFECTED = frozenset(
     "argmax argmin concatenate cumlogsumexp cummax cummin cumprod cumsum reduce_and reduce_max "  # noqa: SIM905
@@ -53,22 +51,9 @@ def with_cells_last(
 
 def _watches_its_batching(jaxpr: Jaxpr) -> bool:
     """Whether it prints, calls the host or looks across cells, as Equinox's `error_if` does."""
-    return bool(jaxpr.effects) or any(
-        any(word in equation.primitive.name for word in ("callback", "vmap", "batchable"))
-        or any(map(_watches_its_batching, inner_jaxprs(tuple(equation.params.values()))))
-        for equation in jaxpr.eqns
-    )
-
-
-def _callee(equation: Any) -> ClosedJaxpr | None:
-    if equation.primitive.name not in _CALLS:
-        return None
-    callee = equation.params.get("call_jaxpr") or equation.params["jaxpr"]
-    return callee if isinstance(callee, ClosedJaxpr) else ClosedJaxpr(callee, [])
-
-
-def _is_plain_scan(equation: Any) -> bool:
-    return equation.primitive is lax.scan_p and "num_carry" in equation.params
+    names = {equation.primitive.name for equation in all_equations(jaxpr)}
+    words = ("callback", "vmap", "batchable")
+    return bool(jaxpr.effects) or any(word in name for name in names for word in words)
 
 
 def _varying(closed: ClosedJaxpr, inputs: Sequence[bool]) -> list[bool]:
@@ -79,10 +64,10 @@ def _varying(closed: ClosedJaxpr, inputs: Sequence[bool]) -> list[bool]:
         flags = [id(x) in found for x in equation.invars]
         if not any(flags):
             continue
-        if callee := _callee(equation):
-            flags = _varying(callee, flags)
-        elif _is_plain_scan(equation):
-            flags = _varying_in_scan(equation.params, flags)
+        if function := callee(equation):
+            flags = _varying(function, flags)
+        elif equation.primitive is lax.scan_p:
+            flags = _varying_in_scan(equation, flags)
         elif equation.primitive is lax.while_p:
             flags = _varying_in_while(equation.params, flags)[0]
         else:
@@ -91,18 +76,14 @@ def _varying(closed: ClosedJaxpr, inputs: Sequence[bool]) -> list[bool]:
     return [id(x) in found for x in jaxpr.outvars]
 
 
-def _split(items: Sequence[Any], first: int, second: int) -> tuple[list, list, list]:
-    return list(items[:first]), list(items[first : first + second]), list(items[first + second :])
-
-
 def _either(first: Sequence[bool], second: Sequence[bool]) -> list[bool]:
     return [a or b for a, b in zip(first, second, strict=False)]
 
 
-def _varying_in_scan(params: Any, inputs: Sequence[bool]) -> list[bool]:
-    fixed, carry, scanned = _split(inputs, params["num_consts"], params["num_carry"])
+def _varying_in_scan(equation: JaxprEqn, inputs: Sequence[bool]) -> list[bool]:
+    fixed, carry, scanned = split(inputs, *scan_counts(equation))
     while True:
-        outputs = _varying(params["jaxpr"], fixed + carry + scanned)
+        outputs = _varying(equation.params["jaxpr"], fixed + carry + scanned)
         if (widened := _either(carry, outputs)) == carry:
             return carry + outputs[len(carry) :]
         carry = widened
@@ -110,7 +91,7 @@ def _varying_in_scan(params: Any, inputs: Sequence[bool]) -> list[bool]:
 
 def _varying_in_while(params: Any, inputs: Sequence[bool]) -> tuple[list[bool], bool]:
     """Which of the carry vary, and whether cells may finish at different times."""
-    for_test, for_body, carry = _split(inputs, params["cond_nconsts"], params["body_nconsts"])
+    for_test, for_body, carry = split(inputs, params["cond_nconsts"], params["body_nconsts"])
     while not _varying(params["cond_jaxpr"], for_test + carry)[0]:
         if (widened := _either(carry, _varying(params["body_jaxpr"], for_body + carry))) == carry:
             return carry, False
@@ -118,7 +99,7 @@ def _varying_in_while(params: Any, inputs: Sequence[bool]) -> tuple[list[bool], 
     return [True] * len(carry), True
 
 
-def _as_function(equation: Any) -> Callable[..., list[Any]]:
+def _as_function(equation: JaxprEqn) -> Callable[..., list[Any]]:
     primitive = equation.primitive
     if not any(isinstance(x, ClosedJaxpr) or callable(x) for x in equation.params.values()):
         if primitive.multiple_results:
@@ -164,13 +145,13 @@ class _Tile(NamedTuple):
             values.update(zip(equation.outvars, outputs, strict=True))
         return [read(x) for x in jaxpr.outvars]
 
-    def apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def apply(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         if not any(x.varies for x in inputs):
             return [_Value(x, False) for x in _as_function(equation)(*(x.array for x in inputs))]
-        if callee := _callee(equation):
-            return self.evaluate(callee, inputs)
-        if _is_plain_scan(equation):
-            return self.scan(equation.params, inputs)
+        if function := callee(equation):
+            return self.evaluate(function, inputs)
+        if equation.primitive is lax.scan_p:
+            return self.scan(equation, inputs)
         if equation.primitive is lax.while_p:
             return self.while_loop(equation.params, inputs)
         outputs = self.by_rule(equation, inputs) if equation.outvars else []
@@ -179,9 +160,10 @@ class _Tile(NamedTuple):
             outputs = jax.vmap(_as_function(equation), axes, -1)(*(x.array for x in inputs))
         return [_Value(x, True) for x in outputs]
 
-    def scan(self, params: Any, inputs: list[_Value]) -> list[_Value]:
-        fixed, carry, scanned = _split(inputs, params["num_consts"], params["num_carry"])
-        varying = _varying_in_scan(params, [x.varies for x in inputs])
+    def scan(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+        params = equation.params
+        fixed, carry, scanned = split(inputs, *scan_counts(equation))
+        varying = _varying_in_scan(equation, [x.varies for x in inputs])
         count = len(carry)
 
         def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
@@ -201,7 +183,7 @@ class _Tile(NamedTuple):
         return list(map(_Value, last + stacked, varying))
 
     def while_loop(self, params: Any, inputs: list[_Value]) -> list[_Value]:
-        for_test, for_body, carry = _split(inputs, params["cond_nconsts"], params["body_nconsts"])
+        for_test, for_body, carry = split(inputs, params["cond_nconsts"], params["body_nconsts"])
         varying, ragged = _varying_in_while(params, [x.varies for x in inputs])
 
         def unfinished(carry: list[Any]) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 from jax.extend.core import Jaxpr
 
-from popjax.compiler.footprint import inner_jaxprs
+from popjax.compiler.jaxprs import inner_jaxprs
 from popjax.compiler.xla.rewriting import rewritten
 
 # By default a pass grows to about this many operations, beyond which compiling gets slow.

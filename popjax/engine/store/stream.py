@@ -47,7 +47,7 @@ def stream(
     with writing(path):
         if not overwrite and (root := read_root(path / ROOT)):
             block, first = _check_is_same(job, asked, root, path)
-            writer, result = _writer_and_result(job, path, block, first["device"])
+            writer, result = _writer_and_result(job, path, block, first["device"], first["backend"])
             mend(path, lambda new: write_group(new, result, writer.chunks))
             writer.find_finished()
             if writer.cells_lacking:
@@ -55,7 +55,9 @@ def stream(
             result.attrs = result_attrs(root["attributes"])
         else:
             runner = make_runner(tuning)
-            writer, result = _writer_and_result(job, path, _block(job, runner.tile), runner.device)
+            writer, result = _writer_and_result(
+                job, path, _block(job, runner.tile), runner.device, runner.backend
+            )
             record = {SWEEP: json.dumps(asked | {"tile": runner.tile, "unroll": tuning.unroll})}
             install(path, lambda new: write_group(new, result.assign_attrs(record), writer.chunks))
             _fill(writer, runner, job, progress)
@@ -63,7 +65,7 @@ def stream(
 
 
 def _writer_and_result(
-    job: Job, path: Path, block: tuple[int, ...], device: str
+    job: Job, path: Path, block: tuple[int, ...], device: str, backend: str
 ) -> tuple[ChunkWriter, xr.Dataset]:
     """The writer fills in a small result as it goes. A large one has labels, but no values."""
     cells, outputs = job.grid.size, dict(sorted(job.kernel.outputs.items()))
@@ -74,7 +76,7 @@ def _writer_and_result(
         for name, spec in outputs.items()
     }
     arrays = {name: x.reshape(job.grid.shape + x.shape[1:]) for name, x in flat.items()}
-    return writer, job.dataset(arrays, device)
+    return writer, job.dataset(arrays, device, backend)
 
 
 def _block(job: Job, tile: int) -> tuple[int, ...]:
@@ -97,6 +99,7 @@ def _check_is_same(
             raise DifferentResultError(path, found)
         chunks = arrays["status"]["chunk_grid"]["configuration"]["chunk_shape"]
         begun = {"tile": stored["tile"], "unroll": stored["unroll"], "device": attrs["device"]}
+        begun["backend"] = attrs.get("backend", "xla")
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise PopjaxError(
             f"The record of the sweep in {path} is damaged. Delete the store to start afresh."
@@ -116,7 +119,13 @@ def _resuming(
         )
         return runner
     tile, unroll = tuning.tile or first["tile"], tuning.unroll or first["unroll"]
-    return make_runner(dataclasses.replace(tuning, tile=tile, unroll=unroll))
+    if tuning.backend not in ("auto", first["backend"]):
+        warn(
+            f"{path} was begun with backend={first['backend']!r}, and so continues with it. Pass "
+            "overwrite=True to start afresh with the other."
+        )
+    same = dataclasses.replace(tuning, tile=tile, unroll=unroll, backend=first["backend"])
+    return make_runner(same)
 
 
 def _fill(writer: ChunkWriter, runner: Runner, job: Job, progress: bool | None) -> None:

@@ -1,0 +1,56 @@
+"""Reads traced equations in the same way under every version of JAX."""
+
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
+
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+
+_Item = TypeVar("_Item")
+
+# A kernel is compiled after all differentiation, so these are only wrappers.
+_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
+
+
+def closed(jaxpr: Jaxpr | ClosedJaxpr) -> ClosedJaxpr:
+    """`jaxpr` with its constants. From JAX 0.11 the two classes are one."""
+    return jaxpr if isinstance(jaxpr, ClosedJaxpr) else ClosedJaxpr(jaxpr, [])
+
+
+def callee(equation: JaxprEqn) -> ClosedJaxpr | None:
+    """The function that `equation` merely calls, if that is all that it does."""
+    if equation.primitive.name not in _CALLS:
+        return None
+    return closed(equation.params.get("call_jaxpr") or equation.params["jaxpr"])
+
+
+def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many are carried."""
+    params = equation.params
+    if "num_carry" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carry, _ = params["ft_in"].unpack()
+    return len(constants), len(carry)
+
+
+def split(
+    items: Sequence[_Item], first: int, second: int
+) -> tuple[list[_Item], list[_Item], list[_Item]]:
+    """The `first` items, the `second` next ones, and the rest."""
+    return list(items[:first]), list(items[first : first + second]), list(items[first + second :])
+
+
+def inner_jaxprs(value: object) -> list[Jaxpr]:
+    """The jaxprs in one of an equation's parameters."""
+    if isinstance(value, Jaxpr):
+        return [value]
+    if isinstance(value, ClosedJaxpr):
+        return [value.jaxpr]
+    return [j for item in value for j in inner_jaxprs(item)] if isinstance(value, tuple) else []
+
+
+def all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """The equations of `jaxpr`, at every depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(tuple(equation.params.values())):
+            yield from all_equations(inner)
