@@ -66,12 +66,12 @@ def test_the_result_records_how_it_was_made():
     assert result.status.attrs["flag_meanings"].startswith("ok overflow")
 
 
-def test_it_compiles_once_whatever_the_size_and_the_values():
+def test_xla_compiles_once_whatever_the_size_and_the_values():
     measure = pj.Lyapunov(17, 24)
     with compilations() as count:
-        pj.sweep(Ricker(), {"r": np.linspace(1, 9, 10_001)}, measure)
+        pj.sweep(Ricker(), {"r": np.linspace(1, 9, 10_001)}, measure, backend="xla")
         assert count() == 1
-        pj.sweep(Ricker(c=3), {"r": [2, 3, 4]}, pj.Lyapunov(17, 24))
+        pj.sweep(Ricker(c=3), {"r": [2, 3, 4]}, pj.Lyapunov(17, 24), backend="xla")
         assert count() == 1
 
 

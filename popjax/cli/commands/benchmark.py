@@ -16,7 +16,7 @@ def command(
     dtype: Annotated[str | None, typer.Option(help="float64 or float32.")] = None,
     seconds: Annotated[float, typer.Option(min=0, help="How long to time each setting.")] = 1.0,
 ) -> None:
-    """Time a sweep on this machine with both back ends and several settings, and report the best."""
+    """Time a sweep here with both back ends and several settings, and report the best."""
     arguments = _sweep_arguments(study)
 
     from popjax.engine.devices import device_name, local_devices

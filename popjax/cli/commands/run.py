@@ -28,8 +28,8 @@ def command(
         str | None, typer.Option(metavar="ADDRESS", help="Run sweeps on this Dask scheduler.")
     ] = None,
     backend: Annotated[
-        str | None, typer.Option(help="How sweeps are compiled: auto, fused or xla.")
-    ] = None,
+        str, typer.Option(help="How sweeps are compiled: auto, fused or xla.")
+    ] = "auto",
     tile: Annotated[int | None, typer.Option(min=1, help="Cells to run in one call.")] = None,
     unroll: Annotated[
         int | None, typer.Option(min=1, help="Passes of the time loop to compile as one.")
