@@ -1,56 +1,20 @@
 """McKendrick models with birth pulses."""
 
-import abc
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import ClassVar, Self
 
-from jaxtyping import Array, ArrayLike
-
-from popjax.core.capabilities import Capabilities, LeslieForm, Ranges
-from popjax.core.checks import check_no_noise
-from popjax.core.errors import PopjaxError
+from popjax.core.capabilities import Capabilities, Ranges
 from popjax.core.model import Model
 from popjax.families.map import PopulationMap
 from popjax.families.pulsed.family import Pulsed
+from popjax.families.pulsed.life_history import form_of_map
 from popjax.models.single_species import SeasonalRicker
 from popjax.models.tribolium import PostCensusLPA
 
 __all__ = ["PulsedLPA", "PulsedLeslie", "PulsedRicker"]
 
 
-def _form_of(leslie: Model) -> LeslieForm:
-    form = leslie.capabilities().leslie_form if isinstance(leslie, Model) else None
-    if form is None:
-        raise PopjaxError(
-            f"{type(leslie).__name__} is not a Leslie model in Henson's form. "
-            "Write it as a pj.models.NonlinearLeslie, or subclass pj.Pulsed."
-        )
-    check_no_noise(leslie, "A pulsed model")
-    return form()
-
-
-class _OfSnapshot(Pulsed):
-    """A pulsed model that takes its rates from the Leslie model which is its snapshot."""
-
-    @abc.abstractmethod
-    def _snapshot(self) -> Model: ...
-
-    def initial_classes(self) -> Mapping[str, ArrayLike]:
-        return _form_of(self._snapshot()).start
-
-    def fertility(self, x: Array) -> Array:
-        return _form_of(self._snapshot()).fertility(x)
-
-    def mortality(self) -> Array:
-        return _form_of(self._snapshot()).mu
-
-    def death_pulse(self, x: Array) -> Array | None:
-        pressure = _form_of(self._snapshot()).pressure
-        return pressure(x) if pressure else None
-
-
-class PulsedRicker(_OfSnapshot, SeasonalRicker):
+class PulsedRicker(Pulsed, SeasonalRicker):
     """A population with one pulse of Ricker births a year; `SeasonalRicker` is its snapshot.
 
         rho_t + rho_a = -mu rho
@@ -67,7 +31,7 @@ class PulsedRicker(_OfSnapshot, SeasonalRicker):
         return SeasonalRicker(self.b, self.c, self.mu)
 
 
-class PulsedLPA(_OfSnapshot, PostCensusLPA):
+class PulsedLPA(Pulsed, PostCensusLPA):
     """*Tribolium* with larvae recruited in pulses; `PostCensusLPA` is its snapshot.
 
         rho_t + rho_a = -(mu(a) + c(a) A) rho
@@ -90,7 +54,7 @@ class _AroundLeslie(PopulationMap):
     leslie: Model
 
 
-class PulsedLeslie(_OfSnapshot, _AroundLeslie):
+class PulsedLeslie(Pulsed, _AroundLeslie):
     """The pulsed McKendrick model of any Leslie model in Henson's form.
 
     `leslie` is a `NonlinearLeslie`, `LPA`, `PostCensusLPA` or `SeasonalRicker`, or a subclass of
@@ -100,7 +64,7 @@ class PulsedLeslie(_OfSnapshot, _AroundLeslie):
     """
 
     def __check_init__(self) -> None:
-        _form_of(self.leslie)
+        form_of_map(self.leslie)
 
     def _snapshot(self) -> Model:
         return self.leslie

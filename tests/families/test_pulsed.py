@@ -162,6 +162,7 @@ def test_a_users_own_model_tends_to_its_leslie_map():
         ({"mortality": lambda _: [0.2, 0.1]}, "list of 3: for newborns, yearlings, adults"),
         ({"fertility": lambda _, x: {"adults": 1.0}}, "fertility must return one number, or a"),
         ({"fertility": lambda _, x: 1 if x[1] > 3 else 0}, "jnp.where"),
+        ({"mortality": pj.Pulsed.mortality}, r"must define mortality\(self\)"),
         ({"initial_classes": lambda _: [20, 50]}, "must return a dict"),
         ({"mortality": 0.1, "__annotations__": {"mortality": float}}, "Rename your parameter"),
     ],

@@ -1,6 +1,5 @@
 """What a user says of a population with birth pulses. The numerics read only this."""
 
-import abc
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
@@ -9,9 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from popjax.core.capabilities import LeslieForm
+from popjax.core.checks import check_no_noise
 from popjax.core.errors import PopjaxError
 from popjax.core.explaining import explaining
 from popjax.core.fields import option, param
+from popjax.core.model import Model
 from popjax.core.precision import float_dtype
 from popjax.families.map import PopulationMap
 
@@ -29,21 +30,44 @@ class PulsedLifeHistory(PopulationMap):
     census: str = option("before", kw_only=True)
     resolution: int | None = option(None, kw_only=True)
 
-    @abc.abstractmethod
     def initial_classes(self) -> Mapping[str, ArrayLike]:
         """The name and size at time 0 of each year class, youngest first."""
+        return self._default("initial_classes(self)").start
 
-    @abc.abstractmethod
     def fertility(self, x: Array) -> ByClass:
         """The births per head of each class in one pulse."""
+        return self._default("fertility(self, x)").fertility(x)
 
-    @abc.abstractmethod
     def mortality(self) -> ByClass:
         """The death rates that act all year: of newborns, and then of each class."""
+        return self._default("mortality(self)").mu
 
     def death_pulse(self, x: Array) -> ByClass | None:
         """The hazard h of each class in one pulse, which exp(-h) survive; None if there is none."""
+        snapshot = self._snapshot()
+        pressure = None if snapshot is None else form_of_map(snapshot).pressure
+        return pressure(x) if pressure else None
+
+    def _snapshot(self) -> Model | None:
+        """The Leslie map, if there is one, that supplies the rates that are not defined."""
         return None
+
+    def _default(self, method: str) -> LeslieForm:
+        if (snapshot := self._snapshot()) is None:
+            raise PopjaxError(f"{type(self).__name__} must define {method}.")
+        return form_of_map(snapshot)
+
+
+def form_of_map(leslie: Model) -> LeslieForm:
+    """The rates of a Leslie map, or an error if it is none."""
+    form = leslie.capabilities().leslie_form if isinstance(leslie, Model) else None
+    if form is None:
+        raise PopjaxError(
+            f"{type(leslie).__name__} is not a Leslie model in Henson's form. "
+            "Write it as a pj.models.NonlinearLeslie, or subclass pj.Pulsed."
+        )
+    check_no_noise(leslie, "A pulsed model")
+    return form()
 
 
 def leslie_form(model: PulsedLifeHistory) -> LeslieForm:
