@@ -45,7 +45,8 @@ def migration_balance(
     model, resolved = checked_model(model), resolve_dtype(dtype)
     if model.capabilities().time.continuous and not has_rates(model):
         raise PopjaxError(
-            f"The migration balance takes a map or a flow, not {type(model).__name__}."
+            f"The migration balance takes a map or a flow, not {type(model).__name__}. Counts "
+            "cannot fix a distribution over age, size or space."
         )
     if is_stochastic(model):
         raise PopjaxError(
