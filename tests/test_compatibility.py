@@ -195,7 +195,7 @@ MEASURES = {
     "Cycle": Case(lambda f: pj.Cycle(1), "{} growth_rate", check_equilibrium),
     "Demography": Case(lambda f: pj.Demography(), "growth_rate stable_structure", check_demography),
     "Extinction": Case(
-        lambda f: pj.Extinction(f.span, threshold=0.7 * stepped(f, name="abundance")[0]),
+        lambda f: pj.Extinction(f.span, threshold=0.7 * stepped(f, name="abundance")[0].item()),
         "extinct extinction_time",
         lambda f, found: close(found["extinction_time"], time_of_decline(f)),
     ),

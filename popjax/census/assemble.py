@@ -1,8 +1,8 @@
 """Gathers the counts of a table, whose columns have their roles, into replicates."""
 
 import dataclasses
+import itertools
 from collections import Counter, defaultdict
-from typing import Any
 
 import numpy as np
 
@@ -13,12 +13,13 @@ from popjax.census.cells import (
     is_number,
     is_text,
     listed,
-    named_column,
     number,
+    summands,
     too_large,
 )
-from popjax.census.census import Census, amount
+from popjax.census.census import Census, amount, with_columns
 from popjax.census.counts import Numbers
+from popjax.census.covariates import CovariateColumns
 from popjax.census.labels import SeriesLabels
 from popjax.census.layout import DataTable
 from popjax.census.matching import Variable
@@ -41,29 +42,34 @@ class Reading:
     numbers: Numbers
     rest: list[Column]
     count: Column | None
-    wanted: dict[str, list[Any]]
+    wanted: dict[str, list[str | int]]
 
 
-def assemble(reading: Reading, source: str, interval: float | None, notes: list[str]) -> Census:
+def assemble(
+    reading: Reading, source: str, interval: float | None, notes: list[str], strict: bool
+) -> Census:
+    """The census. Unless `strict`, a faulty column is refused only when a model needs it."""
     labels = reading.labels
     roles: dict[str, tuple[str, ...]] = {"time": (labels.times.column.name,)}
     roles |= {role: tuple(c.name for c in found) for role, found in labels.columns.items() if found}
+    beside = dict.fromkeys(reading.rest, np.arange(len(labels.times.values)))
+    sources = beside
     if labels.columns["stage"]:
         count = _count_column(reading)
         roles["count"] = (count.name,)
         sources = _by_stage(count, labels)
-    else:
-        sources = {column: np.arange(len(column.cells)) for column in reading.rest}
+        beside = sources | {c: rows for c, rows in beside.items() if c is not count}
     # Positions count among the file's columns, and so does a name that is wrongly given.
-    choices = list(sources) if labels.columns["stage"] else reading.table.columns
-    wanted = {k: [named_column(choices, x) for x in given] for k, given in reading.wanted.items()}
+    choices = list(beside) if labels.columns["stage"] else reading.table.columns
+    wanted = {k: [summands(choices, x) for x in given] for k, given in reading.wanted.items()}
     if reading.count and not labels.columns["stage"]:
-        wanted.setdefault("N", [reading.count])
-    asked = [column for chosen in wanted.values() for column in chosen]
+        wanted.setdefault("N", [[reading.count]])
+    sums = [parts for chosen in wanted.values() for parts in chosen]
+    asked = [column for parts in sums for column in parts]
     for column in asked:
-        if column not in sources or asked.count(column) > 1:
+        if column not in beside or asked.count(column) > 1:
             raise PopjaxError(f"The column {column.name!r} is given for two roles. Choose one.")
-    variables, values = _variables(reading, list(sources), asked)
+    variables, values = _variables(reading, list(sources), asked, strict)
     notes = notes + reading.numbers.notes
 
     series = labels.series()
@@ -74,21 +80,30 @@ def assemble(reading: Reading, source: str, interval: float | None, notes: list[
     counts = np.full((len(times), len(values)), np.nan)
     for position, (column, found) in enumerate(values.items()):
         counts[sources[column], position] = found
-    replicates = _replicates(labels, times, counts, step, interval is not None, notes)
-    notes += _schedule_notes(replicates, step, unit)
+    rows = _rows_of_replicates(labels, notes)
+    replicates = _replicates(rows, labels, times, counts, step, interval is not None, notes)
+    notes += _schedule_notes(replicates, step, unit, interval is not None)
     used = {name for found in roles.values() for name in found} | {c.name for c in values}
     used |= set(labels.times.column.name.split(" + "))
-    return Census(
+    ignored = [
+        *(c.name for c in reading.table.columns if c.name not in used),
+        *reading.table.unused,
+    ]
+    spare = {c: at for c, at in beside.items() if not names.is_count(c.heading) or c in asked}
+    census = Census(
         source=source,
         replicates=replicates,
         interval=step,
         unit=unit,
         _variables=variables,
         _roles=roles,
-        _given={name: tuple(column.name for column in found) for name, found in wanted.items()},
-        _ignored=tuple(c.name for c in reading.table.columns if c.name not in used),
+        _given={},
+        _ignored=tuple(ignored),
         _notes=tuple(notes),
+        _covariates=CovariateColumns(spare, reading.numbers, times, rows) if spare else None,
     )
+    given = {k: [[c.name for c in parts] for parts in chosen] for k, chosen in wanted.items()}
+    return with_columns(census, given)
 
 
 def _count_column(reading: Reading) -> Column:
@@ -127,69 +142,77 @@ def _stage_order(stage: str) -> tuple:
 
 def _is_covariate(column: Column) -> bool:
     """Whether a column is negative too often for that to be a slip among counts."""
-    values = [number(cell, ".") or number(cell, ",") or 0 for cell in column.cells]
+    values = {number(cell, ".") or number(cell, ",") or 0 for cell in column.tally}
     negative = {value for value in values if value < 0}
-    return len(negative) > max(2, len(set(values)) / 5)
+    # Whole ones, such as -9 and -99, may be marks for missing counts.
+    few = 1 if any(value % 1 for value in negative) else 2
+    return len(negative) > max(few, len(values) / 5)
+
+
+def _is_extra(column: Column) -> bool:
+    """Whether a column's name shows that it is no count. An index is one unless it numbers rows."""
+    if names.is_index(column.heading):
+        values = [number(cell, ".") for cell in column.tally]
+        return all(
+            a is not None and b == a + 1
+            for a, b in itertools.pairwise(sorted(values, key=lambda x: x or 0))
+        )
+    return names.is_extra(column.heading)
 
 
 def _is_worded_count(column: Column, columns: list[Column]) -> bool:
     """Whether a column of text stands where counts should. "Population" may well hold names."""
     expected = names.is_stage(column.heading) or not any(other.is_numeric for other in columns)
-    return expected and any(map(is_text, column.cells))
+    return expected and any(map(is_text, column.tally))
 
 
 def _variables(
-    reading: Reading, columns: list[Column], asked: list[Column]
+    reading: Reading, columns: list[Column], asked: list[Column], strict: bool
 ) -> tuple[tuple[Variable, ...], dict[Column, np.ndarray]]:
     """The columns of numbers, and their values.
 
-    A fault in a column that is surely of counts is refused now. In any other it is kept, and
-    refused if a model turns out to need that column.
+    If `strict`, a fault in a column that is surely of counts is refused now. In any other it is
+    kept, and refused if a model turns out to need that column.
     """
-    sure = [c for c in columns if names.is_count(c.heading) and any(map(is_number, c.cells))]
-    sure += [c for c in columns if names.is_count(c.heading) and _is_worded_count(c, columns)]
-    known = bool(sure or asked)
-    if asked:
-        # The user's choice of a column for L settles that another called "L" is not needed.
-        settled = {names.meaning(name) for name in reading.wanted}
-        sure = [*asked, *(c for c in sure if names.meaning(c.heading) not in settled)]
+    sure = [c for c in columns if names.is_count(c.heading)]
+    sure = [c for c in sure if c.count(is_number) or _is_worded_count(c, columns)]
+    # The user's choice of a column for L settles that another called "L" is not needed.
+    settled = {names.meaning(name) for name in reading.wanted}
+    sure = [c for c in sure if c in asked or names.meaning(c.heading) not in settled]
+    # Beside "Algae", N and P may be nutrients.
+    named = [c for c in columns if c not in sure and c.is_numeric and not _is_extra(c)]
+    doubtful = [c for c in sure if len(c.heading) == 1 or names.is_doubtful_count(c.heading)]
+    needed = [c for c in sure if strict and not (named and c in doubtful)]
     variables, values = [], {}
     for column in columns:
-        worded = not column.is_numeric
-        if column not in sure and worded and not any(map(is_number, column.cells)):
+        worded, chosen = not column.is_numeric, column in sure or column in asked
+        if not chosen and worded and not column.count(is_number):
             continue
-        extra = names.is_extra(column.heading) or (reading.table.named and not column.heading)
-        extra = column not in sure and (extra or worded or _is_covariate(column))
+        extra = _is_extra(column) or (reading.table.named and not column.heading)
+        extra = not chosen and (extra or worded or _is_covariate(column))
         fault = None
         try:
             values[column] = reading.numbers.counts(column)
         except PopjaxError as error:
-            if column in sure or not (known or extra):
+            if column in needed:
                 raise
             fault, values[column] = str(error), np.full(len(column.cells), np.nan)
         variables.append(Variable(column.name, column.heading, column.group, extra, fault))
     if all(variable.fault for variable in variables):
         raise PopjaxError(
-            next((variable.fault for variable in variables), None)
+            next((variable.fault for variable in sorted(variables, key=lambda v: v.extra)), None)
             or f"No column holds counts. Besides the time, {reading.labels.times.column.name!r}, "
             "a census needs a column of numbers."
         )
     return tuple(variables), values
 
 
-def _replicates(
-    labels: SeriesLabels,
-    times: np.ndarray,
-    counts: np.ndarray,
-    interval: float,
-    given: bool,
-    notes: list[str],
-) -> tuple[Replicate, ...]:
+def _rows_of_replicates(labels: SeriesLabels, notes: list[str]) -> dict[str, np.ndarray]:
     series, own, treatments = labels.series(), labels.of("replicate"), labels.of("treatment")
     order = np.argsort(series, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(series[order])) + 1)
     shared = len({own[rows[0]] for rows in groups}) < len(groups)
-    replicates, moved = [], 0
+    found = {}
     for rows in groups:
         label, treatment = own[rows[0]], treatments[rows[0]]
         if names.is_summary(label) and len(groups) > 1:
@@ -197,41 +220,61 @@ def _replicates(
             continue
         if shared or not label:
             label = "/".join(filter(None, (treatment, label))) or "1"
+        while label in found:  # "a/b" with "c" and "a" with "b/c" join up alike
+            label += "'"
+        found[label] = rows
+    return found
+
+
+def _replicates(
+    groups: dict[str, np.ndarray],
+    labels: SeriesLabels,
+    times: np.ndarray,
+    counts: np.ndarray,
+    interval: float,
+    given: bool,
+    notes: list[str],
+) -> tuple[Replicate, ...]:
+    replicates, empty, moved, treatments = [], [], 0, labels.of("treatment")
+    for label, rows in groups.items():
         when, at = np.unique(times[rows], return_inverse=True)
         merged = np.full((len(when), counts.shape[1]), np.nan)
         np.fmax.at(merged, at, counts[rows])  # a long table has a row for each stage
         counted = ~np.isnan(merged).all(axis=1)
         if not counted.any():
-            notes.append(f"Replicate {label} has no counts, and is left out.")
+            empty.append(label)
             continue
         steps, late = schedule.count_steps(when[counted], interval, given)
         moved += late
-        replicates.append(
-            Replicate(label, treatment or None, when[counted], steps, merged[counted])
-        )
+        treatment = treatments[rows[0]] or None
+        replicates.append(Replicate(label, treatment, when[counted], steps, merged[counted]))
     if not replicates:
         raise PopjaxError("Every count is missing.")
+    if empty:
+        notes.append(f"Replicates that have no counts are left out: {listed(empty)}.")
     if moved:
         notes.append(f"Censuses within a fifth of an interval of a step count as on it: {moved}.")
     return tuple(sorted(replicates, key=lambda replicate: names.natural_order(replicate.label)))
 
 
 def _schedule_notes(
-    replicates: tuple[Replicate, ...], interval: float, unit: str | None
+    replicates: tuple[Replicate, ...], interval: float, unit: str | None, given: bool
 ) -> list[str]:
     """What a reader should know of censuses that are not one interval apart."""
-    slower, notes = defaultdict(list), []
+    slower, single, notes = defaultdict(list), [], []
     found: Counter[str] = Counter()
     for replicate in replicates:
         gaps = np.diff(replicate.steps)
         if not len(gaps):
-            notes.append(f"Replicate {replicate.label} has only one census.")
+            single.append(replicate.label)
         elif (replicate.steps % 1).any():
             found["irregular"] += int((~np.isclose(gaps, np.round(gaps))).sum())
         elif gaps.min() > 1:
             slower[schedule.commonest_gap(gaps) * interval].append(replicate.label)
         else:
             found["skipped"] += int((gaps - 1).sum())
+    if single:
+        notes.append(f"Replicates that have only one census: {listed(single)}.")
     for gap, labels in slower.items():
         notes.append(
             f"Counted every {amount(gap, unit)}, so with no two censuses one step apart: "
@@ -240,8 +283,10 @@ def _schedule_notes(
     if found["skipped"]:
         notes.append(f"Skipped censuses, which are not bridged: {found['skipped']}.")
     if found["irregular"]:
-        notes.append(
-            f"Gaps that are not a whole number of intervals: {found['irregular']}. If censuses "
-            f"were only a little early or late, give interval={interval:g} to put them on schedule."
+        advice = (
+            f" If censuses were only a little early or late, give interval={interval:g} to put "
+            "them on schedule."
         )
+        note = f"Gaps that are not a whole number of intervals: {found['irregular']}."
+        notes.append(note if given else note + advice)
     return notes

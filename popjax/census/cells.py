@@ -4,8 +4,11 @@ import dataclasses
 import functools
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Self
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from popjax.census import dates, names
 from popjax.core.errors import PopjaxError, unknown_name
@@ -15,6 +18,8 @@ Cell = str | float
 
 MAX_BYTES = 20_000_000
 MAX_CELLS = 2_000_000
+_CELLS_REMEMBERED = 65536
+_DIGIT = re.compile(r"\d")
 _MISSING = frozenset(
     ["", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nd", "n.d."]
 ) | {"null", "none", "missing"}
@@ -48,6 +53,7 @@ def tidy(typed: str) -> str:
     return " ".join(typed.split())
 
 
+@functools.lru_cache(maxsize=_CELLS_REMEMBERED)
 def text(cell: Cell) -> str:
     """A cell as a name or label, the same for 2, 2.0 and "2.0"."""
     if isinstance(cell, str) and _SPELT_OUT.fullmatch(cell):
@@ -57,7 +63,7 @@ def text(cell: Cell) -> str:
 
 def number(cell: Cell, decimal: str) -> float | None:
     """The value of a cell if `decimal` is the decimal mark, or None if it then has none."""
-    if not isinstance(cell, str) or cell.isdecimal():
+    if not isinstance(cell, str) or cell.replace(decimal, "", decimal == ".").isdecimal():
         return float(cell)
     if not (found := _NUMBER[decimal].fullmatch(cell)):
         return None
@@ -69,9 +75,9 @@ def is_missing(cell: Cell) -> bool:
 
 
 def is_number(cell: Cell) -> bool:
-    if not isinstance(cell, str) or cell.isdecimal():
+    if not isinstance(cell, str) or cell.replace(".", "", 1).isdecimal():
         return True
-    return any(form.fullmatch(cell) for form in _NUMBER.values())
+    return bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell))
 
 
 def counted_time(cell: Cell) -> tuple[str, str] | None:
@@ -83,12 +89,15 @@ def counted_time(cell: Cell) -> tuple[str, str] | None:
     return (found[2], word) if names.is_time(word) or names.time_unit(word) else None
 
 
-@functools.lru_cache(maxsize=65536)
+@functools.lru_cache(maxsize=_CELLS_REMEMBERED)
 def is_value(cell: Cell) -> bool:
     """Whether a cell is a number, a date or a time, as against a name, a note or a gap."""
+    if isinstance(cell, str) and not _DIGIT.search(cell):
+        return False
     return is_number(cell) or dates.is_date(str(cell)) or counted_time(cell) is not None
 
 
+@functools.lru_cache(maxsize=_CELLS_REMEMBERED)
 def is_text(cell: Cell) -> bool:
     return not is_value(cell) and not is_missing(cell)
 
@@ -158,11 +167,44 @@ class Column:
             origins=self.origins and [self.origins[i] for i in indices],
         )
 
-    @property
+    @functools.cached_property
     def is_numeric(self) -> bool:
         """Whether it holds numbers, and no more text than numbers."""
-        numbers = sum(map(is_number, self.cells))
-        return numbers > 0 and 2 * numbers >= len(self.cells) - sum(map(is_missing, self.cells))
+        numbers = self.count(is_number)
+        return numbers > 0 and 2 * numbers >= len(self.cells) - self.count(is_missing)
+
+    def count(self, test: Callable[[Cell], bool]) -> int:
+        """How many cells pass `test`, which is asked once of each distinct cell."""
+        return sum(number for cell, number in self.tally.items() if test(cell))
+
+    @functools.cached_property
+    def tally(self) -> Counter[Cell]:
+        return Counter(self.cells)
+
+    @functools.cached_property
+    def coded(self) -> np.ndarray:
+        """For each cell, the position of its entry in `tally`."""
+        positions = {cell: position for position, cell in enumerate(self.tally)}
+        return np.fromiter(map(positions.__getitem__, self.cells), int, len(self.cells))
+
+    def distinct(self) -> Self:
+        """The first cell with each entry, in the order of `tally`."""
+        return self.take(np.unique(self.coded, return_index=True)[1].tolist())
+
+    def keep(self, indices: Sequence[int]) -> None:
+        """Drop every other cell, in place."""
+        if len(indices) < len(self.cells):
+            self.__dict__ = vars(self.take(indices))
+
+
+def filled_down(column: Column, notes: list[str]) -> Column:
+    """`column` with each entry repeated below, if it is written only at the head of each block."""
+    heads = [index for index, cell in enumerate(column.cells) if cell != ""]
+    if not heads or heads[0] != 0 or np.diff([*heads, len(column.cells)]).min() < 2:
+        return column
+    notes.append(f"Empty cells in {column.name!r} repeat the entry above them.")
+    above = np.searchsorted(heads, np.arange(len(column.cells)), side="right") - 1
+    return dataclasses.replace(column, cells=[column.cells[heads[block]] for block in above])
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:
@@ -172,7 +214,7 @@ def listed(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(shown[:most]) + more
 
 
-def find_column(columns: Sequence[Column], name: Any) -> Column | None:
+def find_column(columns: Sequence[Column], name: object) -> Column | None:
     """The column that a user means by `name`, if there is one."""
     typed = tidy(str(name))
     for found in (
@@ -191,7 +233,17 @@ def find_column(columns: Sequence[Column], name: Any) -> Column | None:
     return None
 
 
-def named_column(columns: Sequence[Column], name: Any) -> Column:
+def named_column(columns: Sequence[Column], name: object) -> Column:
     if column := find_column(columns, name):
         return column
     raise PopjaxError(unknown_name("column", name, (c.name for c in columns), "The table"))
+
+
+def summands(columns: Sequence[Column], name: object) -> list[Column]:
+    """The column called `name`, or the several in a name such as "Males + Females"."""
+    if isinstance(name, str) and "+" in name and not any(c.name == tidy(name) for c in columns):
+        # A class such as "3+" has a plus of its own.
+        parts = name.split(" + " if " + " in name else "+")
+        if all(part.strip() for part in parts):
+            return [named_column(columns, part) for part in parts]
+    return [named_column(columns, name)]

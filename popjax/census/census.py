@@ -1,18 +1,22 @@
 """A census: counts over time, in replicates, before any model is named."""
 
 import dataclasses
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from popjax.census.cells import listed
-from popjax.census.matching import Match, Variable, match_columns
+from popjax.census.covariates import CovariateColumns
+from popjax.census.matching import Match, Variable, match_columns, summed_observables
 from popjax.census.observations import Observations, Replicate
 from popjax.core.errors import PopjaxError, warn
 
 if TYPE_CHECKING:
     import pandas as pd
+
+#: By covariate and then by replicate: a row of times above a row of values.
+Records = dict[str, dict[str, np.ndarray]]
 
 
 def amount(value: float, unit: str | None) -> str:
@@ -40,6 +44,7 @@ class Census:
     _given: dict[str, tuple[str, ...]]
     _ignored: tuple[str, ...]
     _notes: tuple[str, ...]
+    _covariates: CovariateColumns | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -51,7 +56,7 @@ class Census:
         """Which column was taken for what, the census interval, and every guess that was made."""
         unused = [name for name in self.names if name not in counted_names(self)]
         taken = [f"counts: {listed(counted_names(self), 20)}"]
-        return self._report(self.replicates, taken, unused, [])
+        return self._report(self.replicates, taken, [*unused, *self._ignored], [])
 
     def __repr__(self) -> str:
         return self.report
@@ -74,37 +79,77 @@ class Census:
             [pd.DataFrame(keys), pd.DataFrame(counts, columns=counted_names(self))], axis=1
         )
 
-    def match(self, observables: Sequence[str]) -> Observations:
-        """The counts of a model's observables, such as ["L", "P", "A"].
+    def match(self, observables: Sequence[str], covariates: Sequence[str] = ()) -> Observations:
+        """The counts of a model's observables, such as ["L", "P", "A"], with any covariates.
 
         Observables that have no column are left out. If none has one, or a choice is not clear,
         the error says what to give `read_census`.
         """
         notes: list[str] = []
         try:
-            match = match_columns(observables, self._variables, self._given, self._same, notes)
-            used = {column for columns in match.values() for column in columns.values()}
+            columns, records = self._read_covariates(covariates)
+            given = {k: v for k, v in self._given.items() if k not in covariates}
+            variables = [v for v in self._variables if v.name not in columns.values()]
+            match = self._match_columns(observables, variables, given, notes)
+            used = {column for found in match.values() for column in found.values()}
+            for name in used - set(self.names):
+                raise PopjaxError(f"The column {name!r} holds no counts. Name another in columns=.")
             check_readable(self, used)
-            if not (replicates := tuple(self._matched(match))):
+            if not (replicates := tuple(self._matched(match, records))):
                 raise PopjaxError(f"Every count in {listed(sorted(used))} is missing.")
         except PopjaxError as error:
             raise PopjaxError(f"{self.source}: {error}") from None
-        absent = [name for name in observables if name not in match]
+        used |= {*columns.values(), *(part for name in used for part in name.split(" + "))}
+        summed = {part for name in match for part in summed_observables(name, observables)}
+        absent = [name for name in observables if name not in summed]
         spare = [name for name in counted_names(self) if name not in used]
         # A total has no column when its classes have, and that is no sign of a misspelling.
-        if spare and set(absent) - {"N"} and not self._given:
+        if spare and set(absent) - {"N"} and not given:
             warn(
                 f"{self.source} has no column for {', '.join(absent)}, and {listed(spare)} is not "
                 f"used. If they go together, give columns={{{absent[0]!r}: {spare[0]!r}}}."
             )
         source = "stage" if "stage" in self._roles else "column"
         taken = [f"{name}: {_cited(list(found.values()), source)}" for name, found in match.items()]
+        taken += [f"covariate {name}: column {column!r}" for name, column in columns.items()]
         taken += [f"not counted: {', '.join(absent)}"] if absent else []
         if gaps := sum(int(np.isnan(replicate.counts).sum()) for replicate in replicates):
             notes.append(f"Missing counts: {gaps}.")
-        report = self._report(replicates, taken, [n for n in self.names if n not in used], notes)
-        columns = {name: ", ".join(found.values()) for name, found in match.items()}
-        return Observations(columns, replicates, self.interval, self.unit, report)
+        unused = [name for name in (*self.names, *self._ignored) if name not in used]
+        report = self._report(replicates, taken, unused, notes)
+        counted = {name: ", ".join(found.values()) for name, found in match.items()}
+        return Observations(counted, replicates, self.interval, self.unit, report)
+
+    def _match_columns(
+        self,
+        observables: Sequence[str],
+        variables: Sequence[Variable],
+        given: Mapping[str, Sequence[str]],
+        notes: list[str],
+    ) -> Match:
+        try:
+            return match_columns(observables, variables, given, self._same, notes)
+        except PopjaxError as error:
+            if "stage" not in self._roles or given:
+                raise
+            column = self._roles["stage"][0]
+            raise PopjaxError(
+                f"{error} These are the entries of {column!r}, which was taken to name stages. If "
+                f"it names populations, read the file with stage=False and replicate={column!r}, "
+                f"or keep one with where={{{column!r}: {self.names[0]!r}}}."
+            ) from None
+
+    def _read_covariates(self, covariates: Sequence[str]) -> tuple[dict[str, str], Records]:
+        columns, records = {}, {}
+        for name in covariates:
+            if self._covariates is None:
+                raise PopjaxError(
+                    f"The model reads the covariate {name}, but no column holds it. Add one, or "
+                    "give the model its values with pj.environments.Observed(values, times)."
+                )
+            columns[name] = self._covariates.column_of(name, self._given.get(name, [None])[0])
+            records[name] = self._covariates.read(columns[name])
+        return columns, records
 
     def _same(self, first: str, second: str) -> bool:
         a, b = self.names.index(first), self.names.index(second)
@@ -112,7 +157,7 @@ class Census:
             np.array_equal(r.counts[:, a], r.counts[:, b], equal_nan=True) for r in self.replicates
         )
 
-    def _matched(self, match: Match) -> Iterator[Replicate]:
+    def _matched(self, match: Match, records: Records) -> Iterator[Replicate]:
         alone = not {"replicate", "treatment"} & self._roles.keys()
         for replicate in self.replicates:
             for tag in next(iter(match.values())):
@@ -124,7 +169,8 @@ class Census:
                     whole = np.abs(steps - np.round(steps)) < 1e-6
                     steps = np.where(whole, np.round(steps), steps)
                     times = replicate.times[kept]
-                    yield Replicate(label, replicate.treatment, times, steps, counts[kept])
+                    own = {name: each[replicate.label] for name, each in records.items()} or None
+                    yield Replicate(label, replicate.treatment, times, steps, counts[kept], own)
 
     def _report(
         self, replicates: Sequence[Replicate], taken: list[str], unused: list[str], notes: list[str]
@@ -140,18 +186,44 @@ class Census:
             f"{role}: {_cited(columns, 'column')}{details.get(role, '')}"
             for role, columns in self._roles.items()
         ]
-        ignored = [*unused, *self._ignored]
         lines = [
             roles[0],
             f"interval: {amount(self.interval, self.unit)}, which is one step of a map",
             *roles[1:],
             *taken,
-            *([f"not used: {listed(ignored, 20)}"] if ignored else []),
+            *([f"not used: {listed(unused, 20)}"] if unused else []),
             *self._notes,
             *notes,
         ]
         title = f"{self.source}: {len(times)} censuses of {len(replicates)} replicate{plural}"
         return "\n  ".join([title, *lines])
+
+
+def with_columns(census: Census, columns: Mapping[str, list[list[str]]]) -> Census:
+    """`census` with the user's choice of columns. Those in an inner list are added up."""
+    variables, replicates, given = list(census._variables), census.replicates, dict(census._given)
+    for name, chosen in columns.items():
+        given[name] = tuple(" + ".join(parts) for parts in chosen)
+        for total, parts in zip(given[name], chosen, strict=True):
+            if len(parts) == 1 or total in census.names:
+                continue
+            for part in set(parts) - set(census.names):
+                raise PopjaxError(f"{part!r} holds no counts, so it cannot be part of {total!r}.")
+            at = [census.names.index(part) for part in parts]
+            fault = next(filter(None, (variables[i].fault for i in at)), None)
+            variables.append(Variable(total, total, "", False, fault))
+            replicates = tuple(
+                dataclasses.replace(r, counts=np.c_[r.counts, r.counts[:, at].sum(axis=1)])
+                for r in replicates
+            )
+    return dataclasses.replace(
+        census, replicates=replicates, _variables=tuple(variables), _given=given
+    )
+
+
+def column_names(census: Census) -> list[str]:
+    """The columns that `with_columns` can name."""
+    return list(dict.fromkeys([*census.names, *census._ignored]))
 
 
 def counted_names(census: Census) -> list[str]:

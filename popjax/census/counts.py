@@ -1,6 +1,7 @@
 """Reads columns of numbers, deciding what their points and commas mean."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,21 +13,21 @@ _NAMES = {".": "point", ",": "comma"}
 _OTHER = {".": ",", ",": "."}
 
 
-def _marked(column: Column) -> list[tuple[int, float | None, float | None]]:
-    """The cells that have a point or comma, with their values under each decimal mark."""
-    return [
-        (index, number(cell, "."), number(cell, ","))
-        for index, cell in enumerate(column.cells)
-        if isinstance(cell, str) and ("." in cell or "," in cell) and is_number(cell)
-    ]
+def _marked(column: Column) -> list[str]:
+    """The distinct numbers that have a point or comma."""
+    written = (cell for cell in column.tally if isinstance(cell, str))
+    return [cell for cell in written if ("." in cell or "," in cell) and is_number(cell)]
 
 
-def _proven_mark(columns: Sequence[Column]) -> str | None:
-    """The decimal mark of most of the numbers that can be read in only one way."""
-    votes = [
-        point is None for c in columns for _, point, comma in _marked(c) if None in (point, comma)
-    ]
-    return None if not votes else "," if 2 * sum(votes) > len(votes) else "."
+def _votes(column: Column) -> Counter[str]:
+    """For each decimal mark, how many numbers can be read with it alone."""
+    votes: Counter[str] = Counter()
+    for cell in _marked(column):
+        for mark in ".,":
+            if number(cell, _OTHER[mark]) is None:
+                votes[mark] += column.tally[cell]
+                break
+    return votes
 
 
 class Numbers:
@@ -47,7 +48,8 @@ class Numbers:
         missing: Sequence[Cell],
     ) -> None:
         self._columns, self._separator, self._given = columns, separator, decimal
-        self._proven = _proven_mark(columns)
+        self._votes = {column: _votes(column) for column in columns}
+        self._proven = self._proven_mark(columns)
         self._missing = {text(cell).casefold() for cell in missing}
         self.notes: list[str] = []
 
@@ -56,12 +58,18 @@ class Numbers:
         marked = _marked(column)
         if self._given or not marked:
             return self._given or "."
-        mark = _proven_mark([column]) or self._unproven_mark(column, marked[0][0])
+        mark = self._proven_mark([column])
+        mark = mark or self._unproven_mark(column, column.cells.index(marked[0]))
         if mark == ",":
             self._note("In numbers a comma is the decimal mark, and a point parts thousands.")
-        elif any("," in str(column.cells[index]) for index, _, _ in marked):
+        elif any("," in cell for cell in marked):
             self._note("In numbers a comma parts thousands.")
         return mark
+
+    def _proven_mark(self, columns: Sequence[Column]) -> str | None:
+        """The decimal mark of most of the numbers that can be read in only one way."""
+        votes = sum((self._votes.get(c) or _votes(c) for c in columns), Counter[str]())
+        return None if not votes else "," if votes[","] > votes["."] else "."
 
     def _note(self, note: str) -> bool:
         new = note not in self.notes
@@ -71,7 +79,7 @@ class Numbers:
     def _unproven_mark(self, column: Column, index: int) -> str:
         """The decimal mark of a column whose points or commas all have three digits after them."""
         sign = "." if "." in str(column.cells[index]) else ","
-        alike = [c for c in self._columns if _marked(c) and not _proven_mark([c])] or [column]
+        alike = [c for c in self._columns if _marked(c) and not self._proven_mark([c])] or [column]
         cells = [cell for c in alike for cell in c.cells if is_number(cell)]
         whole = {n for cell in cells if sign not in text(cell) and (n := number(cell, sign))}
         small = [n for cell in cells if sign in text(cell) and (n := number(cell, sign))]
@@ -95,16 +103,24 @@ class Numbers:
 
     def counts(self, column: Column) -> np.ndarray:
         """The counts in `column`, with NaN for those that are missing."""
+        return self._read(column, 0.0)
+
+    def signed(self, column: Column) -> np.ndarray:
+        """As `counts`, for a covariate, which may be negative."""
+        return self._read(column, -math.inf)
+
+    def _read(self, column: Column, least: float) -> np.ndarray:
         mark = self.mark(column)
+        column, inverse = column.distinct(), column.coded
         values = np.full(len(column.cells), np.nan)
         for index, cell in enumerate(column.cells):
             if is_missing(cell) or (self._missing and text(cell).casefold() in self._missing):
                 continue
             value = number(cell, mark)
-            if value is None or not 0 <= value < math.inf:
+            if value is None or not (value >= least and math.isfinite(value)):
                 raise PopjaxError(column.fault(index, _why_not_a_count(cell, value, mark)))
             values[index] = value + 0.0
-        return values
+        return values[inverse]
 
 
 def _why_not_a_count(cell: Cell, value: float | None, mark: str) -> str:

@@ -37,6 +37,9 @@ class DataTable:
     Attributes:
         named: Whether the file has a header.
         units: What a row of units says of each column, by name.
+        across: If the times run along the header: the columns that they head, with each one's
+            time. `columns` then has only those that come before them.
+        unused: The names of columns that have been set aside.
     """
 
     columns: list[Column]
@@ -44,10 +47,13 @@ class DataTable:
     separator: str | None
     units: dict[str, str]
     notes: list[str]
+    across: dict[Column, Cell] = dataclasses.field(default_factory=dict)
+    header_row: int = 0
+    unused: list[str] = dataclasses.field(default_factory=list)
 
 
 def find_table(sheet: Sheet) -> DataTable:
-    """The table in `sheet`, with one row for each time even if the file has times across."""
+    """The table in `sheet`."""
     notes: list[str] = []
     rows, comments = _without_comments(sheet)
     if not any(is_value(cell) for row in rows for cell in row.cells):
@@ -89,11 +95,15 @@ def find_table(sheet: Sheet) -> DataTable:
     unit_of = {column.name: text(units.at(i)) for i, column in columns.items()} if units else {}
     if sections and not any(names.label_role(column.heading) for column in columns.values()):
         columns[-1] = sections
-    found = list(columns.values())
+    table = DataTable(list(columns.values()), header is not None, sheet.separator, unit_of, notes)
     if across and header:
-        found = _times_down(columns, header)
+        times = {c: _header_time(header.at(i)) for i, c in columns.items() if i >= 0}
+        table.across = {column: time for column, time in times.items() if time is not None}
+        first = min(i for i, column in columns.items() if column in table.across)
+        table.columns = [column for i, column in columns.items() if i < first]
+        table.header_row = header.number
         notes.append("The times are read across the header.")
-    return DataTable(found, header is not None, sheet.separator, unit_of, notes)
+    return table
 
 
 def _without_comments(sheet: Sheet) -> tuple[list[Row], list[Row]]:
@@ -234,17 +244,17 @@ def _data_rows(
     rows: list[Row], header: Row | None, numeric: set[int]
 ) -> tuple[list[Row], list[Row]]:
     """The rows of data, and the others."""
-    headings = [text(cell).casefold() for cell in header.filled] if header else None
-    last = max((i for i, row in enumerate(rows) if _is_mostly_values(row, numeric)), default=-1)
+    headings = [text(cell).casefold() for cell in header.filled] if header else []
+    last = next((i for i in reversed(range(len(rows))) if _is_mostly_values(rows[i], numeric)), -1)
     data: list[Row] = []
     skipped: list[Row] = []
     for index, row in enumerate(rows):
         filled = row.filled
-        texts = [str(cell) for cell in filled if is_text(cell)]
-        if not texts:
+        worded = any(map(is_text, filled))
+        if not worded:
             keep = any(map(is_value, filled))
-        elif [text(cell).casefold() for cell in filled] == headings or (
-            is_text(filled[0]) and names.is_summary(texts[0]) and _is_untimed(row, header)
+        elif _repeats(filled, headings) or (
+            is_text(filled[0]) and names.is_summary(str(filled[0])) and _is_untimed(row, header)
         ):
             keep = False
         elif index > last or len(filled) == 1:
@@ -255,6 +265,11 @@ def _data_rows(
             keep = any(map(is_value, filled)) or sum(is_text(row.at(at)) for at in numeric) > 1
         (data if keep else skipped).append(row)
     return data, skipped
+
+
+def _repeats(cells: list[Cell], headings: list[str]) -> bool:
+    pairs = zip(cells, headings, strict=False)
+    return len(cells) == len(headings) and all(text(a).casefold() == b for a, b in pairs)
 
 
 def _is_untimed(row: Row, header: Row | None) -> bool:
@@ -336,26 +351,3 @@ def _columns(header: Row | None, above: Row | None, body: list[Row]) -> dict[int
         taken.add(name)
         columns[position] = Column(name, heading, cells, rows, group if repeated else "")
     return columns
-
-
-def _times_down(columns: dict[int, Column], header: Row) -> list[Column]:
-    """A table with times across the header, as one with a column of times and one of counts."""
-    times = {
-        i: time for i in columns if i >= 0 and (time := _header_time(header.at(i))) is not None
-    }
-    length = len(columns[min(times)].cells)
-    repeat = list(range(length)) * len(times)
-    lead = [column.take(repeat) for i, column in columns.items() if i < min(times)]
-    title = next((column.heading for column in lead if names.is_time(column.heading)), "time")
-    for column in lead:
-        if names.is_time(column.heading) or not (column.heading or column.is_numeric):
-            column.name = column.heading = "variable"
-    origins = [columns[i].name for i in times for _ in range(length)]
-    when = [time for time in times.values() for _ in range(length)]
-    counts = [cell for i in times for cell in columns[i].cells]
-    rows = columns[min(times)].rows * len(times)
-    return [
-        *lead,
-        Column(title, title, when, [header.number] * len(rows), origins=origins),
-        Column("count", "count", counts, rows, origins=origins),
-    ]

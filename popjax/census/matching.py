@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from popjax.census import names
 from popjax.census.cells import listed
-from popjax.core.errors import PopjaxError, unknown_name
+from popjax.core.errors import PopjaxError, unknown_name, warn
 
 #: For each observable, its column under each replicate's label, or under "" if it has just one.
 Match = dict[str, dict[str, str]]
@@ -42,7 +42,8 @@ def match_columns(
     chosen = _given(observables, given)
     taken = {name for found in chosen.values() for name in found.values()}
     free = [variable for variable in variables if variable.name not in taken]
-    left = [name for name in observables if name not in chosen]
+    summed = {part for name in chosen for part in summed_observables(name, observables)}
+    left = [name for name in observables if name not in summed]
     counts = [variable for variable in free if not variable.extra]
     if not any(variable.heading for variable in variables):
         found = {} if chosen else _in_order(observables, counts, notes)
@@ -56,6 +57,8 @@ def match_columns(
         found = found or _by_name(left, free, same)
         if not found and not chosen:
             found = _by_elimination(observables, counts)
+    if found.get("N", {}).keys() == {""}:
+        _check_total(found, free)
     chosen |= found
     if not chosen:
         raise PopjaxError(_no_match(observables, counts or variables))
@@ -64,21 +67,52 @@ def match_columns(
             "Each observable needs one column for each replicate, but they have "
             f"{listed(len(columns) for columns in chosen.values())}. List them all in columns=."
         )
-    return {name: chosen[name] for name in observables if name in chosen}
+    return {name: chosen[name] for name in (*observables, *chosen) if name in chosen}
+
+
+def summed_observables(name: str, observables: Sequence[str]) -> list[str]:
+    """The observables that a count is of: one, or the several in a name such as "L + P"."""
+    return [name] if name in observables else [part.strip() for part in name.split("+")]
+
+
+def _check_total(found: Match, variables: Sequence[Variable]) -> None:
+    """Question a column called "n" or "Size", if another could be the count."""
+    used = {column for columns in found.values() for column in columns.values()}
+    (own,) = (variable for variable in variables if variable.name == found["N"][""])
+    rivals = [v for v in variables if not (v.name in used or v.extra or v.fault)]
+    # Beside its stages or classes, N is their total.
+    rivals = [v for v in rivals if not (names.is_stage(v.heading) or names.is_serial(v.heading))]
+    if not (rivals and names.is_doubtful_count(own.heading)):
+        return
+    sampled = any(names.is_sample_statistic(variable.heading) for variable in variables)
+    if "size" in names.words(own.heading) or (sampled and own.heading == "n"):
+        raise PopjaxError(_ambiguous("N", [*rivals, own]))
+    warn(
+        f"The column {own.name!r} is taken for the count N, though it could be a sample size or "
+        f"nitrogen, and {listed(v.name for v in rivals)} could be the count. Say which, with "
+        f"columns={{'N': {own.name!r}}} or columns={{'N': {rivals[0].name!r}}}."
+    )
 
 
 def _given(observables: Sequence[str], given: Mapping[str, Sequence[str]]) -> Match:
     chosen = {}
     for key, columns in given.items():
-        alike = [name for name in observables if name.casefold() == str(key).casefold()]
-        if key not in observables and len(alike) != 1:
-            raise PopjaxError(
-                "In columns=: " + unknown_name("observable", key, observables, "The model")
-            )
+        parts = [
+            _observable(part, observables) for part in summed_observables(str(key), observables)
+        ]
         labels = columns if len(given) == 1 else [str(n + 1) for n in range(len(columns))]
         pairs = zip(labels if len(columns) > 1 else [""], columns, strict=True)
-        chosen[key if key in observables else alike[0]] = dict(pairs)
+        chosen[" + ".join(parts)] = dict(pairs)
     return chosen
+
+
+def _observable(key: str, observables: Sequence[str]) -> str:
+    alike = [name for name in observables if name.casefold() == key.casefold()]
+    if key not in observables and len(alike) != 1:
+        raise PopjaxError(
+            "In columns=: " + unknown_name("observable", key, observables, "The model")
+        )
+    return key if key in observables else alike[0]
 
 
 def _in_order(observables: Sequence[str], counts: list[Variable], notes: list[str]) -> Match:

@@ -50,7 +50,19 @@ _EXTRAS = _words(
     "proportion sd se sem std var variance ci error lower upper predicted pred fitted expected "
     "residual dead deaths died removed added cumulative weight length temp temperature temperatur "
     "humidity rh rain rainfall precipitation ph lat latitude lon longitude effort note notes "
-    "comment comments remark remarks observer initials status flag unnamed index row id"
+    "comment comments remark remarks observer initials status flag unnamed index row id "
+    "nitrogen nitrate body"
+)
+# What a "number of" or a "size" measures when it is the sampling effort.
+_EFFORTS = _words("site plot sample transect trap quadrat survey visit route replicate observation")
+# Alone, these may also be a sample size, nitrogen or the size of an individual.
+_DOUBTFUL_COUNTS = _words("n size")
+_SPREADS = _words("sd se sem std stdev ci mean average")
+_RANKS = _words("kingdom phylum class order family genus species binomial taxon")
+_TAXONOMIC_CLASSES = _words(
+    "aves mammalia reptilia amphibia actinopterygii actinopteri teleostei chondrichthyes "
+    "elasmobranchii insecta arachnida malacostraca branchiopoda copepoda gastropoda bivalvia "
+    "cephalopoda anthozoa magnoliopsida liliopsida pinopsida bird mammal reptile amphibian insect"
 )
 _LABELS = {
     "replicate": _words("replicate replicates replication rep reps repl replikat replica culture"),
@@ -124,7 +136,35 @@ def label_role(name: str) -> tuple[str, bool] | None:
 
 def is_extra(name: str) -> bool:
     """Whether `name` is that of a note, a covariate or something derived from the counts."""
-    return bool(_EXTRAS.intersection(words(name)) or _SHIFTED.search(name) or name == "T")
+    found = words(name)
+    effort = len(own := meaning(name)) == 1 and own[0] in _EFFORTS and len(found) > 1
+    return bool(_EXTRAS.intersection(found) or effort or _SHIFTED.search(name) or name == "T")
+
+
+def is_index(name: str) -> bool:
+    """Whether `name` is "Index" or "Abundance index": either of abundance, or of the rows."""
+    return set(_outside_brackets(name)) - _COUNTS == {"index"}
+
+
+def is_doubtful_count(name: str) -> bool:
+    """Whether `name`, such as "n" or "Size", is as often something other than a count."""
+    found = set(_outside_brackets(name)) - {"total"}
+    return len(found) == 1 and found <= _DOUBTFUL_COUNTS
+
+
+def is_sample_statistic(name: str) -> bool:
+    """Whether `name` is that of a mean or its spread, beside which "n" is the sample size."""
+    return bool(_SPREADS.intersection(words(name)))
+
+
+def taxonomic_rank(name: str) -> str | None:
+    """The rank that a column's name gives, such as "genus"."""
+    found = [word for word in words(name) if word not in _NUMBERING]
+    return found[0] if len(found) == 1 and found[0] in _RANKS else None
+
+
+def is_taxonomic_class(entry: str) -> bool:
+    return _singular(entry.casefold()) in map(_singular, _TAXONOMIC_CLASSES)
 
 
 def is_summary(text: str) -> bool:
@@ -133,6 +173,7 @@ def is_summary(text: str) -> bool:
     return bool(found & _SUMMARIES) and found <= _SUMMARIES | {"grand", "overall", "all"}
 
 
+@functools.lru_cache(maxsize=4096)
 def meaning(name: str) -> tuple[str, ...]:
     """What a column counts, the same for "L" and "No. of larvae", and ("n",) for a bare count."""
     found = _outside_brackets(name)

@@ -23,6 +23,7 @@ class Replicate:
             whole numbers where the census was on schedule, and jump where one was skipped.
         counts: One row for each time and one column for each name, with NaN for a missing count.
             No row is all NaN.
+        covariates: For each that a model reads, a row of times above a row of its values.
     """
 
     label: str
@@ -30,6 +31,7 @@ class Replicate:
     times: np.ndarray
     steps: np.ndarray
     counts: np.ndarray
+    covariates: dict[str, np.ndarray] | None = None
 
 
 class Transitions(NamedTuple):

@@ -30,7 +30,8 @@ def _tidy(value: float) -> float:
 
 
 def commonest_gap(gaps: np.ndarray) -> float:
-    values, repeats = np.unique([_tidy(gap) for gap in gaps], return_counts=True)
+    distinct, inverse = np.unique(gaps, return_inverse=True)
+    values, repeats = np.unique(np.array([*map(_tidy, distinct)])[inverse], return_counts=True)
     return float(values[np.argmax(repeats)])
 
 

@@ -7,7 +7,7 @@ import os
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, TypeAlias, cast
 
@@ -22,6 +22,7 @@ from popjax.census.cells import (
     too_large,
 )
 from popjax.census.delimited import read_text
+from popjax.census.formats import optional_library, r_data, r_frames
 from popjax.core.errors import PopjaxError, check_choice
 
 if TYPE_CHECKING:
@@ -31,9 +32,11 @@ if TYPE_CHECKING:
     Source: TypeAlias = str | os.PathLike | IO | pd.DataFrame | pd.Series | xr.Dataset | Mapping
 
 _MAX_UNPACKED_BYTES = 5 * MAX_BYTES
+_OPEN_DOCUMENT = b"opendocument.spreadsheet"
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
     b"\x1f\x8b": "compressed",
+    b"BZh9": "compressed",
+    b"\xfd7zXZ": "compressed",
     b"%PDF": "a PDF",
     b"{\\rtf": "rich text",
 }
@@ -52,8 +55,15 @@ def load(
 ) -> dict[str, Sheet]:
     """The sheets that may hold the census, by name. What is not a workbook has one, named ""."""
     data = _bytes(source) if isinstance(source, str | os.PathLike | io.IOBase) else None
-    if data is not None and data.startswith(b"PK\x03\x04"):
-        return _workbook(data, sheet)
+    if data is not None:
+        zipped = data.startswith(b"PK\x03\x04")
+        if data.startswith(b"\xd0\xcf\x11\xe0") or (zipped and _OPEN_DOCUMENT in data[:200]):
+            return _other_workbook(data, sheet)
+        if zipped:
+            return _workbook(data, sheet)
+        if (unpacked := r_data(data, _MAX_UNPACKED_BYTES)) is not None:
+            frames = r_frames(unpacked)
+            return {name: _frame(frames[name]) for name in _wanted(list(frames), sheet, frames)}
     if sheet is not None:
         raise PopjaxError(
             f"This is not a workbook, so it has no sheet {sheet!r}. Leave out sheet=."
@@ -140,9 +150,7 @@ def _workbook(data: bytes, sheet: str | int | None) -> dict[str, Sheet]:
     import openpyxl
 
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(item.file_size for item in archive.infolist()) > _MAX_UNPACKED_BYTES:
-                raise too_large(f"The workbook unpacks to over {_MAX_UNPACKED_BYTES // 10**6} MB")
+        _check_unpacked_size(data)
         with warnings.catch_warnings():
             # They concern styles and extensions, which play no part here.
             warnings.filterwarnings("ignore", module="openpyxl")
@@ -150,9 +158,11 @@ def _workbook(data: bytes, sheet: str | int | None) -> dict[str, Sheet]:
                 openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=computed)
                 for computed in (True, False)
             )
+            titles = [worksheet.title for worksheet in values.worksheets]
+            visible = [w.title for w in values.worksheets if w.sheet_state == "visible"]
             return {
                 name: Sheet(list(_worksheet(values[name], formulas[name])))
-                for name in _wanted(values.worksheets, sheet)
+                for name in _wanted(titles, sheet, visible)
             }
     except PopjaxError:
         raise
@@ -163,10 +173,39 @@ def _workbook(data: bytes, sheet: str | int | None) -> dict[str, Sheet]:
         ) from None
 
 
-def _wanted(worksheets: list[Any], sheet: str | int | None) -> list[str]:
-    titles = [worksheet.title for worksheet in worksheets]
+def _check_unpacked_size(data: bytes) -> None:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(item.file_size for item in archive.infolist()) > _MAX_UNPACKED_BYTES:
+            raise too_large(f"The workbook unpacks to over {_MAX_UNPACKED_BYTES // 10**6} MB")
+
+
+def _other_workbook(data: bytes, sheet: str | int | None) -> dict[str, Sheet]:
+    """An .xls or .ods file."""
+    calamine = optional_library("python_calamine", "an .xls or .ods workbook")
+    try:
+        if data.startswith(b"PK"):
+            _check_unpacked_size(data)
+        book, sheets = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data)), {}
+        shown = calamine.SheetVisibleEnum.Visible
+        visible = [each.name for each in book.sheets_metadata if each.visible == shown]
+        for name in _wanted(book.sheet_names, sheet, visible):
+            own = book.get_sheet_by_name(name)
+            if own.end and (own.end[0] + 1) * (own.end[1] + 1) > MAX_CELLS:
+                raise too_large(f"The sheet {name!r} has too many cells")
+            lines = enumerate(own.to_python(skip_empty_area=False), start=1)
+            rows = [Row(number, list(map(_cell, line))) for number, line in lines]
+            sheets[name] = Sheet([row for row in rows if row.filled])
+        return sheets
+    except (calamine.CalamineError, zipfile.BadZipFile) as error:
+        raise PopjaxError(
+            f"The file is not an .xls or .ods workbook that can be read ({error}). If it has a "
+            "password, remove that; or save it as .xlsx or .csv."
+        ) from None
+
+
+def _wanted(titles: list[str], sheet: str | int | None, visible: Iterable[str]) -> list[str]:
     if sheet is None:
-        return [worksheet.title for worksheet in worksheets if worksheet.sheet_state == "visible"]
+        return list(visible)
     named = [title for title in titles if tidy(title).casefold() == tidy(str(sheet)).casefold()]
     if not named and isinstance(sheet, int) and 0 <= sheet < len(titles):
         return [titles[sheet]]

@@ -14,12 +14,12 @@ from popjax.census.cells import (
     Column,
     counted_time,
     is_missing,
-    is_value,
     listed,
     number,
     text,
 )
 from popjax.census.counts import Numbers
+from popjax.census.time_parts import with_parts_joined
 from popjax.core.errors import PopjaxError
 
 _COMPACT_DATE = re.compile(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)?")
@@ -42,13 +42,13 @@ class Times(NamedTuple):
         return self.values if self.clock is None else self.values + self.clock
 
 
-def time_columns(columns: Sequence[Column], named: bool) -> list[Column]:
+def time_columns(columns: Sequence[Column], named: bool, notes: list[str]) -> list[Column]:
     """The columns that could hold the time."""
-    found = [c for c in columns if names.is_time(c.heading) and not all(map(is_missing, c.cells))]
+    found = [c for c in columns if names.is_time(c.heading) and not all(map(is_missing, c.tally))]
     # Beside any other time, T is more likely a temperature.
     found = [column for column in found if column.heading != "T"] or found
     if found:
-        return _with_dates_joined(found)
+        return with_parts_joined(found, columns, notes)
     free = [c for c in columns if not names.is_count(c.heading)]
     free = [c for c in free if not names.label_role(c.heading) or "age" in names.words(c.heading)]
     if dated := [column for column in free if _mostly(column, _is_date_or_counted)]:
@@ -69,7 +69,7 @@ def _is_date_or_counted(cell: object) -> bool:
 
 
 def _mostly(column: Column, test: Callable[[Cell], bool]) -> bool:
-    return 2 * sum(map(test, column.cells)) > sum(not is_missing(cell) for cell in column.cells)
+    return 2 * column.count(test) > len(column.cells) - column.count(is_missing)
 
 
 def _rough(column: Column) -> np.ndarray:
@@ -88,20 +88,14 @@ def _is_evenly_spaced(column: Column) -> bool:
     return bool(balanced and gaps.max() >= 0.75 * gaps.sum())
 
 
-def _with_dates_joined(found: list[Column]) -> list[Column]:
-    """`found`, with separate columns for year, month and day made into one of dates."""
-    parts = {names.time_unit(column.heading): column for column in found}
-    if not {"year", "month"} <= parts.keys():
-        return found
-    used = [parts[unit] for unit in ("year", "month", "day") if unit in parts]
-    cells = ["-".join(map(text, row)) for row in zip(*(c.cells for c in used), strict=True)]
-    name = " + ".join(column.name for column in used)
-    joined = Column(name, "date", list(cells), used[0].rows)
-    return [joined, *(c for c in found if c not in used)] if _mostly(joined, is_value) else found
-
-
 def read_times(column: Column, unit: str, numbers: Numbers, dayfirst: bool | None) -> Times:
     """The times in `column`. `unit` is what a row of units says of it."""
+    found = _read_distinct(column.distinct(), unit, numbers, dayfirst)
+    clock = None if found.clock is None else found.clock[column.coded]
+    return Times(column, found.values[column.coded], found.unit, clock)
+
+
+def _read_distinct(column: Column, unit: str, numbers: Numbers, dayfirst: bool | None) -> Times:
     for index, cell in enumerate(column.cells):
         if is_missing(cell):
             raise PopjaxError(column.fault(index, "leaves its counts without a time. Fill it in."))
@@ -168,6 +162,6 @@ def check_agreement(chosen: Times, candidates: list[Times], series: np.ndarray) 
         if slope <= 0 or np.abs(own - slope * theirs).max() >= 0.4 * gap:
             raise PopjaxError(
                 f"Both {chosen.column.name!r} and {other.column.name!r} could be the time, and "
-                "they do not keep the same schedule. Choose one with time=, or if it takes both "
-                "to tell the time, make them into one column."
+                "they do not keep the same schedule. Choose one with time=; or, for a year and a "
+                "part of it, list both."
             )

@@ -8,7 +8,7 @@ from popjax.core.errors import PopjaxError
 
 _KEYWORDS = (
     "method|scale|errors|fixed|free|per_treatment|initial|time_unit|segment|starts|particles|sheet"
-    "|time|replicate|treatment|columns|stage|count|interval|missing|decimal|encoding"
+    "|time|replicate|treatment|columns|stage|count|interval|missing|decimal|encoding|where"
 )
 _KEYWORD = re.compile(rf"""(?<![\w'"-])({_KEYWORDS})=(\.\.\.|'[\w.,-]*'|"[\w.,-]*"|\w+|(?!\{{))""")
 # A comma separates names, except among the indices of `matrix[0, 1]`.
@@ -26,7 +26,7 @@ def in_flags(message: str) -> str:
 
     message = re.sub(r"read_census\((\w+=\.\.\.)\)", r"\1", message)
     message = re.sub(r"(ive) read_census (an?|another|a longer) ", r"\1 \2 ", message)
-    message = re.sub(r"""columns=\{['"](\w+)['"]: ([^{}]*)\}""", r"--columns \1=\2", message)
+    message = re.sub(r"""(columns|where)=\{['"](\w+)['"]: ([^{}]*)\}""", r"--\1 \2=\3", message)
     message = message.replace("dayfirst=True", "--dayfirst").replace(
         "dayfirst=False", "--monthfirst"
     )
@@ -97,3 +97,12 @@ def columns_by_name(given: list[str] | None) -> dict[str, Any] | None:
             name, value = _split("--columns", part, "--columns L=Larvae")
             found.setdefault(name, []).append(value)
     return {name: own[0] if len(own) == 1 else own for name, own in found.items()} or None
+
+
+def rows_wanted(given: list[str] | None) -> dict[str, list[str]] | None:
+    """`where`, from `--where`. A column that is named again may have either entry."""
+    found: dict[str, list[str]] = {}
+    for item in given or ():
+        name, entry = _split("--where", item, "--where Species=hare")
+        found.setdefault(name, []).append(entry)
+    return found or None

@@ -12,7 +12,7 @@ import numpy as np
 import typer
 import xarray as xr
 
-from popjax.census import read_census
+from popjax.census import as_census
 from popjax.cli.building import build_model
 from popjax.cli.fit_arguments import in_flags
 from popjax.core.errors import PopjaxError, PopjaxWarning, check_choice, check_level, warn
@@ -160,7 +160,7 @@ def fit_and_report(
     # A user's model may print.
     with contextlib.redirect_stdout(sys.stderr):
         model = _model(name, fields)
-        census = read_census(path, **{k: v for k, v in reading.items() if v is not None})
+        census = as_census(path, reading)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", PopjaxWarning)
             result = fit(model, census, **fitting)

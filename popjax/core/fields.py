@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, dataclass_transform
 
 import equinox as eqx
@@ -106,6 +107,16 @@ def param_info(field: dataclasses.Field) -> ParamInfo | None:
 
 class _ArgumentError(PopjaxError, TypeError):
     pass
+
+
+def check_keywords(function: Callable, given: Iterable[str], valid: Sequence[str]) -> None:
+    """Refuse what a function's `**keywords` caught, unless it is `valid`."""
+    own = [
+        p.name for p in inspect.signature(function).parameters.values() if p.kind < p.VAR_KEYWORD
+    ]
+    for name in given:
+        if name not in valid:
+            raise _ArgumentError(unknown_name("option", name, [*own, *valid], function.__name__))
 
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from popjax.census import CensusLike, as_census
+from popjax.census import READ_OPTIONS, CensusLike, as_census
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError, PopjaxWarning, check_choice, warn
 from popjax.core.model import Model
@@ -30,7 +30,10 @@ def _entries(models: object, shared: Mapping[str, Any]) -> dict[str, dict[str, A
             "compare_fits takes at least two models, as a list or as a dict by label, such as "
             "{'free': LPA(), 'no c_el': {'model': LPA(), 'fixed': {'c_el': 0}}}."
         )
-    accepted = [name for name in inspect.signature(fit).parameters if name != "census"]
+    accepted = [
+        name for name in inspect.signature(fit).parameters if name not in ("census", "reading")
+    ]
+    accepted.append("columns")
     entries = {}
     for label, entry in models.items():
         options = {**shared, **(entry if isinstance(entry, Mapping) else {"model": entry})}
@@ -66,14 +69,15 @@ def compare_fits(
             its own options of `fit`, such as `time_unit`, `fixed` and `free`.
         census: As for `fit`.
         method: As for `fit`, but not "particle". Trajectory matching suits every family.
-        **options: Options of `fit` for all the models.
+        **options: Options of `fit` for all the models, and of `read_census`.
 
     Returns:
         Over `model`, best first: `log_likelihood`, `num_parameters`, `aic`, `delta_aic`, Akaike's
         `weight`, `converged` and `warnings`; each parameter's `estimate` and `standard_error`; and
         the `predicted` counts beside the `observed`.
     """
-    entries, census = _entries(models, {"method": method, **options}), as_census(census)
+    reading = {name: options.pop(name) for name in READ_OPTIONS if name in options}
+    entries, census = _entries(models, {"method": method, **options}), as_census(census, reading)
     fits, predictions = {}, {}
     for label, entry in entries.items():
         if entry["method"] == "particle":

@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from popjax.census import CensusLike, as_census
+from popjax.census import READ_OPTIONS, CensusLike, as_census
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError, warn, whole_number
+from popjax.core.fields import check_keywords
 from popjax.core.model import Model
 from popjax.fitting.particle.fit import by_particles
 from popjax.fitting.problem.problem import make_problem
@@ -36,6 +37,7 @@ def fit(
     particles: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    **reading: Any,
 ) -> Fit:
     """Estimate a model's parameters from a census. docs/fitting.md explains the methods.
 
@@ -62,11 +64,13 @@ def fit(
         particles: The size of the particle filter.
         seed: Fixes the starting points and the particle filter.
         progress: Whether to show a progress bar; by default only on long work.
+        **reading: Options of `read_census`, such as `columns`, `time` and `where`.
     """
+    check_keywords(fit, reading, READ_OPTIONS)
     model = checked_model(model)
     starts = None if starts is None else whole_number("starts", starts, 1)
     seed = whole_number("seed", seed, 0)
-    census = as_census(census)
+    census = as_census(census, reading)
     observations = census.match(scalar_observables(model))
     if method is None:
         method = _default_method(model, observations.names)

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from popjax.census import CensusLike, as_census
+from popjax.census import READ_OPTIONS, CensusLike, as_census
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError
-from popjax.core.fields import as_arrays
+from popjax.core.fields import as_arrays, check_keywords
 from popjax.core.model import Model, State
 from popjax.core.precision import precision, resolve_dtype
 from popjax.core.shapes import observable_shapes
@@ -26,7 +27,12 @@ from popjax.fitting.problem.settable import is_stochastic
 
 
 def migration_balance(
-    model: Model, census: CensusLike, *, origin: float | None = None, dtype: Any = None
+    model: Model,
+    census: CensusLike,
+    *,
+    origin: float | None = None,
+    dtype: DTypeLike | None = None,
+    **reading: Any,
 ) -> xr.Dataset:
     """Project each census one interval on, and put the shortfall of the next down to migration.
 
@@ -36,12 +42,14 @@ def migration_balance(
         origin: The census time that is the model's time 0. By default the model's own first year
             if it has one, or else the first census of each replicate.
         dtype: "float64" or "float32".
+        **reading: Options of `read_census`.
 
     Returns:
         Over `time`, that of the later census, and `replicate` if there are several: `emigration`,
         the projected population less the counted one, which is negative for net immigration; and
         `<observable>_projected` and `<observable>_emigration`.
     """
+    check_keywords(migration_balance, reading, READ_OPTIONS)
     model, resolved = checked_model(model), resolve_dtype(dtype)
     if model.capabilities().time.continuous and not has_rates(model):
         raise PopjaxError(
@@ -58,7 +66,7 @@ def migration_balance(
         raise PopjaxError(f"origin must be a census time, such as 1960, not {origin!r}.")
     with precision():
         scalars = [name for name, shape in observable_shapes(model).items() if not shape]
-        counts = as_census(census).match(scalars)
+        counts = as_census(census, reading).match(scalars)
         _check_determined(as_arrays(model), counts.names)
     pairs = counts.transitions()
     if not len(pairs.time):
@@ -97,7 +105,7 @@ def _check_determined(model: Model, names: tuple[str, ...]) -> None:
 
 
 def _balance(
-    shared: tuple[Any, tuple[str, ...], Array], before: Array, after: Array, t: Array
+    shared: tuple[Model, tuple[str, ...], Array], before: Array, after: Array, t: Array
 ) -> dict[str, Array]:
     model, names, interval = shared
     state, counted = (

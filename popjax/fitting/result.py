@@ -12,9 +12,10 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, ArrayLike
 
-from popjax.census import CensusLike, as_census
+from popjax.census import READ_OPTIONS, CensusLike, as_census
 from popjax.core.describe import describe
 from popjax.core.errors import PopjaxError, check_choice, check_level, whole_number
+from popjax.core.fields import check_keywords
 from popjax.core.model import Model
 from popjax.core.precision import precision
 from popjax.core.stepping import as_duration
@@ -169,18 +170,20 @@ class Fit:
         )
         return self._stamped(data, "bootstrap", seed=seed)
 
-    def predict(self, census: "CensusLike | None" = None) -> xr.Dataset:
+    def predict(self, census: "CensusLike | None" = None, **reading: Any) -> xr.Dataset:
         """`observed`, `predicted` and `residual` counts, and the `r_squared` of each observable.
 
         Args:
             census: Counts that were held out of the fit; by default the fitted ones.
+            **reading: Options of `read_census` for them.
         """
+        check_keywords(self.predict, reading, () if census is None else READ_OPTIONS)
         problem, x = self._problem, self._estimate.x
         if census is None:
             data = predictions.beside_counts(problem, x, problem.fitted(x[None])[0], problem.counts)
         else:
             data = predictions.predict_other(
-                problem, x, as_census(census).match(self._record.observations.names)
+                problem, x, as_census(census, reading).match(self._record.observations.names)
             )
         return self._stamped(data, "prediction")
 

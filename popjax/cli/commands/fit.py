@@ -18,7 +18,7 @@ _Texts = list[str] | None
 
 def command(
     model: Annotated[str, typer.Argument(help="A name from `popjax models`, or file.py:Class.")],
-    census: Annotated[Path, typer.Argument(help="A CSV, TSV, text or Excel file of counts.")],
+    census: Annotated[Path, typer.Argument(help="A text file, workbook or R data file of counts.")],
     method: Annotated[
         _Text,
         _option(
@@ -61,7 +61,9 @@ def command(
     out: Annotated[Path | None, _option("A folder for fit.json, tables and figures.")] = None,
     overwrite: Annotated[bool, _option("Replace a fit that is in --out.", "--overwrite")] = False,
     sheet: Annotated[_Text, _option("The worksheet.")] = None,
-    time: Annotated[_Text, _option("The column of times or dates, or none.")] = None,
+    time: Annotated[
+        _Texts, _option("The column of times, or none; twice for a year and a part.")
+    ] = None,
     replicate: Annotated[_Texts, _option("A column that names the replicate, or none.")] = None,
     treatment: Annotated[_Texts, _option("A column that names the treatment, or none.")] = None,
     columns: Annotated[
@@ -76,6 +78,7 @@ def command(
         bool | None, _option("The order in dates.", "--dayfirst/--monthfirst")
     ] = None,
     encoding: Annotated[_Text, _option("The encoding of a text file, such as cp1251.")] = None,
+    where: Annotated[_Texts, _option("Read only these rows.", metavar="COLUMN=ENTRY")] = None,
 ) -> None:
     """Fit a model to a census, and report estimates, intervals, diagnostics and dynamics.
 
@@ -89,7 +92,7 @@ def command(
         raise PopjaxError(f"{out / 'fit.json'} exists. Choose another --out, or add --overwrite.")
     reading = {
         "sheet": sheet,
-        "time": parse.column(time),
+        "time": parse.several_columns(time),
         "replicate": parse.several_columns(replicate),
         "treatment": parse.several_columns(treatment),
         "columns": parse.columns_by_name(columns),
@@ -100,6 +103,7 @@ def command(
         "decimal": decimal,
         "dayfirst": dayfirst,
         "encoding": encoding,
+        "where": parse.rows_wanted(where),
     }
     fitting = {
         "method": method,
