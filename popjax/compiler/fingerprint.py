@@ -16,6 +16,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from popjax.compiler.user_code import is_ours
+
 # These parameters of an equation only label it, or say how to differentiate it.
 _INCIDENTAL = {"name", "debug_info", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
@@ -24,7 +26,7 @@ class Fingerprint(NamedTuple):
     """Two traces with equal fingerprints compute the same thing."""
 
     digest: bytes
-    #: The Python functions that the equations call back. The digest cannot see into them.
+    #: The user's functions that the equations call back. The digest cannot see into them.
     callbacks: tuple[object, ...]
 
 
@@ -98,8 +100,9 @@ class _Walk:
         values = {v: made(v, place) for place, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
         for equation in jaxpr.eqns:
             name = equation.primitive.name
-            if "callback" in equation.params:
-                self.callbacks.append(equation.params["callback"])
+            callback = equation.params.get("callback")
+            if callback and not is_ours(getattr(callback, "callback_func", callback)):
+                self.callbacks.append(callback)
             params = {k: v for k, v in equation.params.items() if k not in _INCIDENTAL}
             origin = _hash(name.encode(), self.digest(params), *map(read, equation.invars))
             values.update({v: made(v, origin, place) for place, v in enumerate(equation.outvars)})

@@ -92,7 +92,7 @@ def _attribute(listener: Listener, module: Watched, name: str, fetch: Callable[[
         return value
     base, definition = defined_in(cls, name)
     listener.looked_up(cls, name, definition)
-    if base is None or _is_ours(_author(definition, base)):
+    if base is None or is_ours(_author(definition, base)):
         return fetch(name)
     if callable(definition) or isinstance(definition, classmethod | functools.partialmethod):
         return functools.partial(_call, UserFunction(cls, name), module)
@@ -123,7 +123,8 @@ def _author(definition: Any, base: type) -> object:
     return function if isinstance(function, types.FunctionType) else base
 
 
-def _is_ours(function_or_class: object) -> bool:
+def is_ours(function_or_class: object) -> bool:
+    """Whether popjax, or Equinox beneath it, defined this."""
     module = getattr(function_or_class, "__module__", None) or ""
     return module.partition(".")[0] in ("popjax", "equinox")
 
@@ -132,12 +133,12 @@ def _is_users_function(value: object) -> bool:
     if not callable(value) or isinstance(value, eqx.Module | type):
         return False
     # A closure of popjax's may hold a function of the user's.
-    return not (isinstance(value, types.FunctionType) and _is_ours(value) and not value.__closure__)
+    return not (isinstance(value, types.FunctionType) and is_ours(value) and not value.__closure__)
 
 
 @functools.lru_cache(maxsize=256)
 def _names_popjax_knows(cls: type) -> frozenset[str]:
-    ours = filter(_is_ours, cls.__mro__)
+    ours = filter(is_ours, cls.__mro__)
     return frozenset(name for c in ours for name in (*vars(c), *inspect.get_annotations(c)))
 
 
@@ -161,14 +162,14 @@ def _watched_pieces(node: object) -> Iterator[bool]:
         for item in node.values() if isinstance(node, Mapping) else node:
             yield from _watched_pieces(item)
     elif isinstance(node, Watched):
-        if not _is_ours(cls):
+        if not is_ours(cls):
             # Python looks for `__call__` on the class alone.
-            yield not callable(node) or _is_ours(defined_in(cls, "__call__")[0])
+            yield not callable(node) or is_ours(defined_in(cls, "__call__")[0])
         for name in vars(node).keys() & _names_popjax_knows(cls):
             value = vars(node)[name]
             yield from [True] if _is_users_function(value) else _watched_pieces(value)
     elif dataclasses.is_dataclass(cls):
-        if not _is_ours(cls):
+        if not is_ours(cls):
             yield False
         for field in dataclasses.fields(cls):
             yield from _watched_pieces(getattr(node, field.name, None))

@@ -24,7 +24,7 @@ from popjax.compiler.fused.cpu import Executable, this_processor
 from popjax.compiler.fused.program import Source
 from popjax.compiler.kernel import shared_arguments
 from popjax.compiler.xla import backend as xla
-from popjax.core.errors import PopjaxError
+from popjax.core.errors import PopjaxError, warn
 from popjax.core.precision import precision
 from popjax.engine.devices import Hardware, hardware, local_devices, worker_devices
 from popjax.engine.grid import Grid
@@ -37,7 +37,6 @@ from popjax.engine.runner import (
     is_out_of_memory,
     run_fused,
     run_span,
-    say_moved_to_host,
 )
 
 # About a second on one core, beside which the scheduler's millisecond for a task is small.
@@ -90,6 +89,12 @@ def _held(program: _Program) -> _Program:
     return program
 
 
+def _load_lapack() -> None:
+    """JAX 0.7 loads LAPACK on lowering a call of it, and crashes on a program lowered elsewhere."""
+    matrix = jax.ShapeDtypeStruct((2, 2), np.float32)
+    jax.jit(jax.lax.linalg.lu).trace(matrix).lower(lowering_platforms=("cpu",))
+
+
 def _executable(program: _Program, device: Any) -> Callable[..., Any]:
     from jax import export
 
@@ -98,6 +103,7 @@ def _executable(program: _Program, device: Any) -> Callable[..., Any]:
             _executables[program.name, device] = Executable(program.code).bound(program.numbers)
         elif (program.name, device) not in _executables:
             assert isinstance(program.code, bytes)
+            _load_lapack()
             exported = export.deserialize(bytearray(program.code))
             specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in exported.in_avals]
             compiled = xla.compile_for(device, exported.call, specs, program.dtype, program.tile)
@@ -151,24 +157,46 @@ class ClusterRunner:
 
     def __init__(self, client: Any, job: Job, tuning: Tuning) -> None:
         self._client, self._job, self._unroll = client, job, tuning.unroll
-        machine = self._ask_a_worker(None)
-        if machine.platform == "tpu" and not xla.lowers_for(job.kernel, machine.platform):
-            say_moved_to_host(machine.platform)
-            machine = self._ask_a_worker("cpu")
+        self._program: Any = None
+        self._fit_to(self._ask_a_worker(None), tuning)
+        if self._platform != "cpu" and not self._can_be_sent():
+            accelerator = self._platform
+            self._fit_to(self._ask_a_worker("cpu"), tuning)
+            if self._can_be_sent():
+                warn(
+                    f"This sweep uses an operation that cannot be sent to {accelerator} workers, "
+                    "such as the eigenvalues of four or more states, so it runs on their CPUs."
+                )
+
+    def _fit_to(self, machine: Hardware, tuning: Tuning) -> None:
         self._platform, self.device = machine.platform, machine.name
         # The tile that a local sweep would choose, so that the two agree to the last bit.
         machine = machine._replace(workers=len(worker_devices()))
+        job = self._job
         preferred = job.model.capabilities().tuning.cells_per_tile()
         cells = job.grid.size
         self.backend = choose_backend(job.kernel, tuning.backend, machine.platform, cells)
         self.tile = tuning.tile or choose_tile(job.kernel, cells, machine, preferred, self.backend)
-        self._program: Any = None
 
     def _ask_a_worker(self, platform: str | None) -> Hardware:
         """This waits for as long as the first worker stays in the cluster's queue."""
         with _explaining_failures():
             task = self._client.submit(_worker_hardware, self._job.dtype, platform, pure=False)
             return task.result()
+
+    def _serialised(self) -> bytes:
+        kernel, settings = self._job.kernel, (self.tile, self._platform, self._unroll)
+        key = "serialised", *settings
+        if key not in kernel.compiled:
+            kernel.compiled[key] = bytes(xla.exported(kernel, *settings).serialize())
+        return kernel.compiled[key]
+
+    def _can_be_sent(self) -> bool:
+        try:
+            self._serialised()
+        except (NotImplementedError, ValueError):
+            return False
+        return True
 
     def _code(self) -> bytes | Source:
         job = self._job
@@ -177,14 +205,13 @@ class ClusterRunner:
             lanes = fused.lanes_for(job.kernel, self.tile, this_processor().vector_bytes)
             return fused.program(job.kernel).source(lanes)
         try:
-            exported = xla.exported(job.kernel, self.tile, self._platform, self._unroll)
+            return self._serialised()
         except (NotImplementedError, ValueError) as error:
             raise PopjaxError(
                 "This sweep cannot be sent to a cluster, because it calls back into Python, as "
                 "jax.pure_callback, jax.debug.print and equinox.error_if do, or into a custom "
                 f"kernel. Write that part with jax.numpy. JAX said: {error!s:.200}"
             ) from error
-        return bytes(exported.serialize())
 
     def prepare(self) -> None:
         job = self._job

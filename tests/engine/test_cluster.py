@@ -10,6 +10,7 @@ import xarray as xr
 import popjax as pj
 from popjax.engine import cluster
 from popjax.engine.store.chunks import ChunkWriter
+from popjax.numerics.linear import eigenvalues
 
 distributed = pytest.importorskip("distributed")
 
@@ -94,6 +95,35 @@ def test_library_routines_run_on_a_worker(client):
 
     result = pj.sweep(pj.models.Ricker(), {"r": [4, 9]}, largest, client=client, tile=2)
     np.testing.assert_allclose(result.root, [2, 3])
+
+
+FOUR_CLASSES = pj.models.Leslie([0, 0, 0, 16], [1, 1, 1]), {"fertility[3]": [16, 81]}
+
+
+def spectral_radius(model):
+    matrix = jnp.eye(4, k=-1).at[0].set(model.fertility)
+    return {"radius": jnp.abs(eigenvalues(matrix)).max()}
+
+
+@pytest.mark.slow
+def test_lapack_is_loaded_in_a_worker_that_has_lowered_nothing():
+    with local_client(n_workers=1, processes=True) as client:
+        result = pj.sweep(*FOUR_CLASSES, spectral_radius, client=client, tile=2)
+    np.testing.assert_allclose(result.radius, [2, 3])
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_eigenvalues_move_to_the_cpus_of_accelerated_workers(client, monkeypatch, platform):
+    ask = cluster.ClusterRunner._ask_a_worker
+
+    def accelerated(runner, wanted):
+        return ask(runner, wanted)._replace(platform=wanted or platform, name=wanted or platform)
+
+    monkeypatch.setattr(cluster.ClusterRunner, "_ask_a_worker", accelerated)
+    with pytest.warns(pj.PopjaxWarning, match=f"{platform} workers.*runs on their CPUs"):
+        result = pj.sweep(*FOUR_CLASSES, spectral_radius, client=client, tile=2, dtype="float32")
+    np.testing.assert_allclose(result.radius, [2, 3], rtol=1e-5)
+    assert result.attrs["device"] == "cpu"
 
 
 def test_what_cannot_run_on_a_cluster_is_explained(client, arguments):
