@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from popjax.core.status import Status, first_failure, status_if
+from popjax.families.physiological.interval import negligible_share
 from popjax.families.physiological.life import CumulativeOutputs, Life
 from popjax.families.physiological.life_history import Named
 from popjax.numerics import runge_kutta
@@ -39,7 +40,7 @@ class Fate(NamedTuple):
 
     after: Batch
     outputs: CumulativeOutputs
-    negative: Array
+    negative: Array  # the births and deaths that come from negative rates, as a positive number
     coarse: Array
 
 
@@ -100,8 +101,10 @@ def step_status(life: Life, fate: Fate, number: Array) -> Array:
     present = number > 0
     prolific = fate.outputs.entries[: life.layout.entries].sum(axis=1).max() > _MAX_OWN_OFFSPRING
     fleeting = jnp.where(fate.outputs.hazard > _MAX_HAZARD, number, 0).sum() > 0.1 * number.sum()
+    events = jnp.abs(fate.outputs.entries).sum(axis=1) + jnp.abs(fate.outputs.deaths)
+    excess = jnp.where(present, number * (fate.negative - negligible_share() * events), 0)
     return first_failure(
-        status_if((fate.negative & present).any(), Status.INVALID_PARAMETERS),
+        status_if(excess.sum() > 0, Status.INVALID_PARAMETERS),
         status_if((fate.coarse & present).any() | prolific | fleeting, Status.STEP_TOO_COARSE),
     )
 
@@ -180,7 +183,7 @@ def _grown(life: Life, env: Named, cohorts: Batch, spans: Array) -> tuple[Batch,
 
 
 def _accumulated(life: Life, env: Named, legs: _Legs) -> tuple[CumulativeOutputs, Array]:
-    """What each cohort does on its legs, by Simpson's rule, and whether a rate is negative."""
+    """What each cohort does on its legs, by Simpson's rule, and `Fate.negative`."""
     states = jax.tree.map(lambda *points: jnp.stack(points), *legs.states)
     of_legs = jax.vmap(jax.vmap(lambda state, stage: life.rates(state, env, stage)))
     rates = jax.vmap(of_legs, (0, None))(states, legs.stage)
@@ -202,10 +205,10 @@ def _accumulated(life: Life, env: Named, legs: _Legs) -> tuple[CumulativeOutputs
         )
 
     # A very short leg may lie just outside its stage.
-    negative = (rates.deaths[1] < 0) | (rates.entries[1] < 0).any(axis=-1)
-    negative &= legs.span > 0.1 * life.model.dt
+    below_zero = jnp.minimum(rates.deaths[1], 0) + jnp.minimum(rates.entries[1], 0).sum(axis=-1)
+    negative = jnp.where(legs.span > 0.1 * life.model.dt, -below_zero * legs.span, 0)
     outputs = CumulativeOutputs({}, whole.sum(axis=0), *jax.tree.map(integral, rates[2:]))
-    return outputs, negative.any(axis=0)
+    return outputs, jax.lax.stop_gradient(negative.sum(axis=0))
 
 
 def _crossing(gap: Callable[[Array | None], Array]) -> tuple[Array, Array]:

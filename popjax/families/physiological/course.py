@@ -22,6 +22,7 @@ from popjax.families.physiological.interval import (
     RULE,
     across_interval,
     flat,
+    negligible_share,
     tolerance,
     unflat,
 )
@@ -153,19 +154,20 @@ def _follow(life: Life, env: Named, discount: Array | None, rows: int, state: Na
         first,
     )
 
+    lifetime = unflat(life, last.outputs)
     # Derivatives miss a jump that is not the end of a stage, unless nothing can shift it.
     rough = (last.extremes[1] > 0.01 * last.extremes[0]).any() & (life.layout.states != ("age",))
     status = first_failure(
         last.status,
         status_if(~last.died, Status.NOT_CONVERGED),
-        status_if(last.inconsistent, Status.INVALID_PARAMETERS),
+        status_if((lifetime.entries < 0).any() | last.inconsistent, Status.INVALID_PARAMETERS),
         status_if((rows > 0) & (last.steps > rows), Status.STEP_TOO_COARSE),
         status_if(rough, Status.NOT_DIFFERENTIABLE),
     )
     age, span, stages, difficulty = last.track[:, :4].T
     inner = last.track[:, 4:].reshape(rows, size + 1, NODE_COUNT)
     return LifeCourse(
-        unflat(life, last.outputs),
+        lifetime,
         last.entered,
         jax.vmap(functools.partial(unflat, life))(last.at_entry),
         last.end_age,
@@ -226,7 +228,9 @@ def _attempt(life: Life, env: Named, discount: Array | None, now: _PartialLife) 
     died |= tiny & (slopes[size, 0] * length > 0.01)  # where the hazard is unbounded
     endless = (age > _ENDLESS_AGE * life.model.dt) | (after[size] < -2 * _LAST_HAZARD)
     # The ends of an interval, and one that turns back, may lie just outside the stage.
-    negative = (slopes[size + 1 : size + 2 + layout.entries, 1:-4] < 0).any() & (gap < 0) & ~tiny
+    events = slice(size + 1, size + 2 + layout.entries)
+    allowed = negligible_share() * (jnp.abs(after[events]) + FEW_OFFSPRING)
+    negative = (slopes[events, 1:-4] * length < -allowed[:, None]).any() & (gap < 0) & ~tiny
     status = first_failure(
         status_if(accepted & ~jnp.isfinite(after).all(), Status.OVERFLOW),
         status_if(accepted & (endless | negative), Status.INVALID_PARAMETERS),

@@ -3,6 +3,10 @@
 Only the state needs a differential equation solved. It is marched from node to node of a Lobatto
 rule by the fifth-order Cash-Karp method; the hazard and all that the individual does are then
 quadratures over those nodes.
+
+A state that has reached its asymptote makes the equation stiff: the march would have to stay as
+short as the approach was, for the rest of a life that may be far longer. Such a state is slowed
+until the march is stable. That moves no asymptote, and any growth that is left counts as error.
 """
 
 from typing import NamedTuple
@@ -23,6 +27,8 @@ from popjax.numerics.runge_kutta import CASH_KARP
 NODE_COUNT = 16
 #: Numbers of offspring below this are held to an absolute tolerance, not a relative one.
 FEW_OFFSPRING = 1e-3
+# The rate of relaxation times the span, up to which every step of the march is well damped.
+_MAX_STIFFNESS = 20.0
 
 RULE = gauss_lobatto(NODE_COUNT)
 _INTEGRALS = RULE.integrals()
@@ -42,6 +48,15 @@ class AgeInterval(NamedTuple):
 def tolerance() -> float:
     """The relative error aimed at."""
     return 1e-9 if float_dtype() == jnp.float64 else 1e-5
+
+
+def negligible_share() -> float:
+    """The share of all births or deaths that may come from negative rates.
+
+    A rate that vanishes at an asymptotic size, as net production does, takes the sign of the
+    error in the state. What that adds up to is of the order of the `tolerance`.
+    """
+    return tolerance() ** 0.75
 
 
 def flat(life: Life, outputs: CumulativeOutputs) -> Array:
@@ -69,8 +84,16 @@ def across_interval(
     names = life.layout.states
     size = len(names)
 
+    def relaxation(state: Array) -> Array:
+        return -stacked(life.growth(named(state, names), env, stage, guarded=False), names)
+
+    stiffness = stop_gradient(span * jax.jacfwd(relaxation)(before[:size]).diagonal())
+    stiff = (stiffness > _MAX_STIFFNESS) & (stiffness < jnp.inf)
+    stiffness = jnp.where(stiff, stiffness, _MAX_STIFFNESS)
+    pace = named(_MAX_STIFFNESS / stiffness, names)
+
     def growth(state: Named, _: Array) -> Named:
-        return life.growth(state, env, stage, guarded=False)
+        return jax.tree.map(jnp.multiply, pace, life.growth(state, env, stage, guarded=False))
 
     def march(carry: tuple[Named, Named], share: Array) -> tuple[tuple[Named, Named], Named]:
         state, error = carry
@@ -97,7 +120,10 @@ def across_interval(
     # The rule's error is far below its highest coefficients unless a rate has a kink or a jump.
     slack = 100 if float_dtype() == jnp.float64 else 3
     errors = jnp.abs(summary[:, 1:]).sum(axis=1) / slack
-    errors += jnp.pad(jnp.abs(stacked(drift, names)), (0, before.size - size)) / 10
+    rounding = 4 * jnp.finfo(float_dtype()).eps * stiffness * jnp.abs(before[:size])
+    withheld = jnp.maximum(jnp.abs(rates[:size]).max(axis=1) * span - rounding, 0)
+    in_state = jnp.where(stiff, withheld, errors[:size] + jnp.abs(stacked(drift, names)) / 10)
+    errors = jnp.concatenate([in_state, errors[size:]])
     least = np.select(
         [place < 0, place < 2, place < 2 + life.layout.entries], [0, 1, FEW_OFFSPRING]
     )
