@@ -12,6 +12,7 @@ from popjax.core.precision import float_dtype
 from popjax.core.shapes import observable_shapes
 from popjax.core.status import Status, first_failure, status_if, with_status
 from popjax.core.stepping import as_duration, count_steps, run_status, start
+from popjax.measures import rarity
 from popjax.measures.recurrence import Recurrence, map_recurrence
 from popjax.measures.regime import Regime
 from popjax.measures.section import section_recurrence
@@ -25,6 +26,7 @@ _DIVERGED_ABOVE = 1e9
 # The log of a tangent's growth over half the window: chaos above one, neutral within the other.
 _CHAOTIC_ABOVE = 3.0
 _NEUTRAL_WITHIN = 1.0
+_CHAOTIC_ON_A_LOG_SCALE_ABOVE = 2.0
 # How far the log of the variance of a quasi-periodic orbit may drift over the whole run.
 _STEADY_WITHIN = 0.3
 
@@ -80,11 +82,9 @@ class Attractor(TrajectoryMeasure):
         if model.capabilities().time.continuous:
             returns = section_recurrence(model, state, now, 2 * longest, seen, steps - half)
         else:
-            returns = map_recurrence(
-                stop_gradient(model), stop_gradient(state), now, longest, seen.growth[1]
-            )
+            returns = map_recurrence(stop_gradient(model), stop_gradient(state), now, longest, seen)
         initial, final = model.abundance(start(model)), model.abundance(state)
-        return _regime(model, seen, returns, initial, final, half, now), returns
+        return _regime(stop_gradient(model), seen, returns, initial, final, half, now), returns
 
     def _labels(self, model: Model) -> Labels:
         own = model.capabilities().state.labels()
@@ -116,26 +116,32 @@ def _regime(
     unchecked = growing & (stretch[1] > 0.9 * stretch[0]) & (stretch[1] > 0.1)
     diverged = unchecked & (final > _DIVERGED_ABOVE * jnp.maximum(initial, 1))
 
-    # An invader rising from rarity also stretches tangents, while the orbit passes a saddle.
-    invaded = jnp.bool_(False)
+    # An invader that grows from low density also stretches tangents, as the orbit passes a saddle.
+    invaded = rarity.breaks_out(seen, returns.peaks)
     for name, high in seen.high.items():
         size = jnp.maximum(jnp.abs(high), jnp.abs(seen.low[name])).reshape(2, -1).max(axis=1)
         invaded |= size[1] > 4 * size[0]
+    passing = rarity.is_invading(seen, returns.peaks) | rarity.hides_an_invader(seen)
     repelled = stretch[1] > _NEUTRAL_WITHIN
     # In continuous time a tangent lies along the cycle, and swells and shrinks with its speed.
     calm = stretch[1] < _CHAOTIC_ABOVE if model.capabilities().time.continuous else ~repelled
-    cycles = ~jnp.isnan(returns.period) & calm
+    cycles = ~jnp.isnan(returns.period) & calm & ~passing
     aperiodic = jnp.isnan(returns.period) & ~invaded & ~growing
-    chaotic = aperiodic & returns.moves & (stretch.min() > _CHAOTIC_ABOVE)
+    # On the way to a heteroclinic cycle the troughs deepen for ever, in proportion to time.
+    depth = rarity.deepest_troughs(seen)
+    deep = depth.max() > rarity.DEEP_ABOVE
+    deepening = deep & (jnp.log(depth[1] / depth[0]) * (elapsed / half) > _STEADY_WITHIN)
+    sensitive = ~deep | (rarity.relative_stretch(model, seen) > _CHAOTIC_ON_A_LOG_SCALE_ABOVE)
+    chaotic = aperiodic & returns.moves & (stretch.min() > _CHAOTIC_ABOVE) & sensitive
     drift = jnp.abs(jnp.log(seen.variance[1] / seen.variance[0])) * (elapsed / half)
     neutral = jnp.abs(stretch).max() < _NEUTRAL_WITHIN
-    quasi_periodic = aperiodic & returns.wanders & neutral & (drift < _STEADY_WITHIN)
+    quasi_periodic = aperiodic & returns.wanders & neutral & (drift < _STEADY_WITHIN) & ~deepening
 
     verdicts = {
         Regime.EXTINCT: extinct,
         Regime.DIVERGED: diverged,
         Regime.STOCHASTIC: jnp.asarray(is_random(model)),
-        Regime.EQUILIBRIUM: returns.at_rest & ~repelled,
+        Regime.EQUILIBRIUM: returns.at_rest & ~repelled & ~passing,
         Regime.PERIODIC: cycles & ~returns.at_rest,
         Regime.CHAOTIC: chaotic,
         Regime.QUASI_PERIODIC: quasi_periodic,

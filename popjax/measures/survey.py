@@ -28,6 +28,9 @@ class Survey(NamedTuple):
     peak: Array  # the greatest abundance
     growth: Array  # the log of a tangent's growth per step
     variance: Array  # of `signal`
+    last: Results
+    end: Walk  # the state and the tangent at the end of the half
+    rescaled: Array  # the log of the factor divided out of that tangent during the half
 
 
 def signal(observed: Results) -> Array:
@@ -76,11 +79,11 @@ def survey(model: Model, settled: Settled, steps: int) -> tuple[State, Survey]:
             return low, high, total, *moments, recent
 
         def one_block(carry: tuple, index: Array) -> tuple:
-            walk, peak, growth, weights = carry
+            walk, peak, growth, weights, rescaled = carry
             walk, gained = walk_block(model, walk, first + index * block, block, visit)
             here = weight((index + 0.5) * block)
             peak = jnp.maximum(peak, model.abundance(walk.state))
-            return walk, peak, growth + here * gained, weights + here * block
+            return walk, peak, growth + here * gained, weights + here * block, rescaled + gained
 
         def filled(value: float) -> Results:
             return {name: jnp.full_like(x, value) for name, x in observed.items()}
@@ -91,13 +94,14 @@ def survey(model: Model, settled: Settled, steps: int) -> tuple[State, Survey]:
             else None
         )
         seen = filled(jnp.inf), filled(-jnp.inf), filled(0), zero, zero, recent
-        carry = walk._replace(gathered=seen), zero + model.abundance(walk.state), zero, zero
-        walk, peak, growth, weights = loop(one_block, carry, 0, half // block)
+        carry = walk._replace(gathered=seen), zero + model.abundance(walk.state), zero, zero, zero
+        walk, peak, growth, weights, rescaled = loop(one_block, carry, 0, half // block)
         low, high, total, first_moment, second_moment, _ = walk.gathered
         # The weight integrates to 1/140.
         variance = second_moment * (140 / half) - (first_moment * (140 / half)) ** 2
-        return walk._replace(gathered=None), Survey(
-            low, high, total, peak, growth / weights, variance
+        walk, last = walk._replace(gathered=None), observe(model, walk.state)
+        return walk, Survey(
+            low, high, total, peak, growth / weights, variance, last, walk, rescaled
         )
 
     walk = Walk(settled.state, generic_tangent(model, settled.state))
