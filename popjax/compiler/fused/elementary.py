@@ -175,9 +175,10 @@ def power(x: Value, y: Value) -> Value:
 
 def _circular(x: Value, quarter_turns: int, function: str) -> Value:
     k, bits = _whole_part(x, 2 / math.pi)
-    r = x
-    for part in _HALF_PI:
-        r = fma(k, -part, r)
+    exact = fma(k, -_HALF_PI[0], x)
+    rough = fma(k, -_HALF_PI[1], exact)
+    lost = fma(k, -_HALF_PI[2], fma(k, -_HALF_PI[1], exact - rough))
+    r = rough + lost
     z, quadrant = r * r, bits + quarter_turns
     sine = fma(r * z, _horner(z, _coefficients("sin", 5)), r)
     cosine = fma(z, fma(z, _horner(z, _coefficients("cos", 5)), -0.5), 1)
