@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array
 
 from popjax.compiler.fused.errors import Unsupported
+from popjax.compiler.jaxprs import split
 
 # Beyond these sizes LAPACK and XLA's sort are the better algorithms.
 _MAX_SIDE, _MAX_SORTED = 32, 256
@@ -20,10 +21,33 @@ _MAX_UNROLLED_SIDE = 5
 def expansion(equation: JaxprEqn) -> ClosedJaxpr | None:
     """`equation` in simpler primitives, if it is one of those here."""
     name = equation.primitive.name
+    if name == "while" and equation.params["cond_jaxpr"].out_avals[0].shape:
+        return _with_one_test(equation)
     if name not in _EXPANSIONS:
         return None
     specs = tuple(jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars)  # type: ignore[attr-defined]
     return _traced(name, specs, tuple(equation.params.items()), jnp.result_type(int))
+
+
+def _with_one_test(equation: JaxprEqn) -> ClosedJaxpr:
+    """A `while` under `vmap` has a test for each row, and each row stops when its own fails."""
+    params = equation.params
+    test, body = jaxpr_as_fun(params["cond_jaxpr"]), jaxpr_as_fun(params["body_jaxpr"])
+
+    def loop(*inputs: Array) -> list[Array]:
+        for_test, for_body, first = split(inputs, params["cond_nconsts"], params["body_nconsts"])
+
+        def step(now: list[Array]) -> list[Array]:
+            (going,) = test(*for_test, *now)
+            return [
+                lax.select(lax.broadcast_in_dim(going, old.shape, range(going.ndim)), new, old)
+                for new, old in zip(body(*for_body, *now), now, strict=True)
+            ]
+
+        return lax.while_loop(lambda now: test(*for_test, *now)[0].any(), step, list(first))
+
+    specs = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]  # type: ignore[attr-defined]
+    return jax.make_jaxpr(loop)(*specs)
 
 
 @functools.lru_cache(maxsize=256)

@@ -78,6 +78,13 @@ def test_branches(size, check):
     check(branching, starts(size), COUNTS, shared=(np.int32(2),))
 
 
+def test_each_row_of_a_loop_under_vmap_stops_by_its_own_test(check):
+    def halve(x):
+        return lax.while_loop(lambda now: now[0] > 1, lambda now: (now[0] / 2, now[1] + 1), (x, 0))
+
+    check(jax.vmap(halve), np.array([[3.0, 100, 0.5], [40, 1, 9], [0, 2, 7]]))
+
+
 def test_gradients_through_checkpoints_and_linear_solves(check):
     def loss(x):
         step = jax.checkpoint(
