@@ -110,7 +110,7 @@ def exp(x: Value, tail: Value | None = None) -> Value:
 
 def expm1(x: Value) -> Value:
     half_power, r, q = _exp_parts(x)
-    return where(x.eq(0), x, 2 * fma(half_power, fma(r * r, q, r), half_power - 0.5))
+    return where(abs(x) < 1e-20, x, 2 * fma(half_power, fma(r * r, q, r), half_power - 0.5))
 
 
 def tanh(x: Value) -> Value:
