@@ -56,8 +56,8 @@ def _economised(series: Sequence[Fraction], low: float, high: float, degree: int
 def _coefficients(function: str, degree: int) -> list[float]:
     factorial = math.factorial
     term, low, high = {
-        # (exp(r) - 1 - r) / r^2; the others are series in the square of their argument.
-        "exp": (lambda k: Fraction(1, factorial(k + 2)), -0.34765625, 0.34765625),
+        # 2 (exp(r) - 1 - r) / r^2; the others are series in the square of their argument.
+        "exp": (lambda k: Fraction(2, factorial(k + 2)), -0.34765625, 0.34765625),
         "atanh": (lambda k: Fraction(2, 2 * k + 3), 0, 0.0302734375),
         "sin": (lambda k: Fraction((-1) ** (k + 1), factorial(2 * k + 3)), 0, 0.625),
         "cos": (lambda k: Fraction((-1) ** k, factorial(2 * k + 4)), 0, 0.625),
@@ -81,7 +81,7 @@ def _whole_part(x: Value, factor: float) -> tuple[Value, Value]:
 
 
 def _exp_parts(x: Value, tail: Value | None = None) -> tuple[Value, Value, Value]:
-    """(s, r, q) such that exp(x + tail) = 2 s (1 + r + r^2 q), where s is a power of two."""
+    """(s, r, q) such that exp(x + tail) = s (2 + 2 r + r^2 q), where s is a power of two."""
     info, (high, low) = np.finfo(x.dtype), _LN2[x.dtype.itemsize]
     # At these ends s is 0, or 2 s (1 + r) overflows. NaN passes through.
     least, most = (info.minexp + 0.25) * math.log(2), (info.maxexp + 0.25) * math.log(2)
@@ -105,12 +105,12 @@ def _exp_remainder(r: Value) -> Value:
 def exp(x: Value, tail: Value | None = None) -> Value:
     """exp(x + tail), where `tail` is below the rounding of x."""
     half_power, r, q = _exp_parts(x, tail)
-    return half_power * fma(fma(r * r, q, r), 2, 2)
+    return half_power * fma(r * r, q, fma(r, 2, 2))
 
 
 def expm1(x: Value) -> Value:
     half_power, r, q = _exp_parts(x)
-    return where(abs(x) < 1e-20, x, 2 * fma(half_power, fma(r * r, q, r), half_power - 0.5))
+    return where(abs(x) < 1e-20, x, 2 * fma(half_power, fma(0.5 * (r * r), q, r), half_power - 0.5))
 
 
 def tanh(x: Value) -> Value:
