@@ -16,8 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from popjax.compiler.scalars import while_in_scalars
-from popjax.numerics.linear import LARGEST_WRITTEN_OUT, solve
+from popjax.numerics.linear import solve
 
 Vector: TypeAlias = Float[Array, " n"]
 Equations: TypeAlias = Callable[[Vector], Vector]
@@ -169,8 +168,7 @@ def trust_region_newton(
 
     zero, widest = jnp.int32(0), jnp.asarray(_MAX_RADIUS, guess.dtype)
     first = Iterate(guess, jnp.zeros_like(guess), widest, widest, widest, zero, zero)
-    loop = while_in_scalars if n <= LARGEST_WRITTEN_OUT else jax.lax.while_loop
-    return loop(unfinished, advance, first)
+    return jax.lax.while_loop(unfinished, advance, first)
 
 
 def pseudo_transient(

@@ -1,4 +1,4 @@
-"""The CPU's own batching against one cell at a time."""
+"""Tiles of the XLA back end, which takes what cannot be fused, against one cell at a time."""
 
 import equinox as eqx
 import jax
@@ -7,58 +7,12 @@ import numpy as np
 import pytest
 from jax import lax
 
+import popjax as pj
 from popjax.compiler.kernel import kernel_for
 from popjax.compiler.xla import backend as xla
 from popjax.engine.tiles import map_cells
 
 TABLE = np.arange(12.0).reshape(3, 4)
-
-
-def rearranging(shared, x):
-    grid = jnp.sin(x * TABLE) + shared
-    padded = jnp.pad(grid.T, ((1, 0), (0, 2)), constant_values=shared)
-    return (
-        jnp.concatenate([grid[::2, 1:].ravel(), TABLE[0], jnp.stack([x, shared])]),
-        jnp.cumsum(padded[::-1], axis=1).max(axis=0),
-        jnp.argmax(grid, axis=1),
-        jnp.where(x > 2, grid[:, :1], grid[:1]) @ TABLE.T,
-        jnp.split(grid, [1], axis=1),
-        jnp.sort(grid, axis=1),
-        jnp.pad(TABLE, 1, constant_values=x),
-        shared * 2,
-    )
-
-
-def indexing(shared, x):
-    grid, own, common = x * TABLE, x.astype(int), shared.astype(int)
-    return (
-        grid[own % 3],
-        grid[common],
-        jnp.asarray(TABLE)[own % 3, common],
-        lax.dynamic_slice(grid, (own - 2, common), (2, 2)),
-        lax.dynamic_update_slice(grid, jnp.ones((1, 2)), (common, common)),
-        lax.dynamic_update_slice(TABLE, x * jnp.ones((1, 2)), (own, common)),
-        grid.at[jnp.array([0, 0, 2])].add(x),
-    )
-
-
-def looping(shared, x):
-    def passing_on(carry, row):
-        first, second, count = carry
-        return (second * row[0], first + x, count + 1), (first, count)
-
-    def halving(carry):
-        return carry[0] / 2, carry[1] + 1, carry[2] * TABLE[1]
-
-    start = x, 0, jnp.ones(4)
-    return (
-        lax.scan(passing_on, (shared, shared, 0), TABLE + 1, reverse=True),
-        lax.scan(lambda total, row: (total + row, total), jnp.zeros(4), x * TABLE, unroll=2),
-        lax.while_loop(lambda carry: carry[0] > 0.3, halving, start),
-        lax.while_loop(lambda carry: carry[1] < 3, halving, start),
-        lax.switch(x.astype(int) - 1, [jnp.sin, jnp.cos, lambda _: TABLE[0]], x * TABLE[1]),
-        lax.cond(shared > 1, lambda: TABLE, lambda: x * TABLE),
-    )
 
 
 def differentiating(shared, x):
@@ -68,16 +22,6 @@ def differentiating(shared, x):
 
     key = jax.random.fold_in(jax.random.key(0), x.astype(int))
     return jax.grad(total)(x), jax.random.normal(key, (2,)), jax.random.poisson(key, x)
-
-
-def multiplying(shared, x):
-    grid = x * TABLE
-    return (
-        lax.dot(1j * grid, grid.T + 2j),
-        jnp.einsum("ab,ac,cb->ca", grid, grid[:, :3], TABLE),
-        (grid > 3) @ (grid > 5).T,
-        jnp.tile(grid, 5) @ jnp.tile(TABLE, 5).T,
-    )
 
 
 def checking(shared, x):
@@ -94,10 +38,7 @@ def linear_algebra(shared, x):
     )
 
 
-@pytest.mark.parametrize(
-    "function",
-    [rearranging, indexing, looping, differentiating, multiplying, checking, linear_algebra],
-)
+@pytest.mark.parametrize("function", [differentiating, checking, linear_algebra])
 def test_a_tile_gives_what_each_cell_gives_alone(function, float64):
     values = np.linspace(0.1, 5.9, 300)
     together = map_cells(function, 1.5, values, tile=256)
@@ -112,3 +53,9 @@ def test_lapack_never_gets_a_batch_that_it_would_share_among_busy_threads(float6
     calls = [x for x in jax.jit(function).lower(*specs).as_text().split("\n") if "@lapack" in x]
     assert len(calls) >= 4
     assert not any("<1024x" in call or "<2048x" in call for call in calls)
+
+
+def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
+    monkeypatch.setitem(xla._CPU_OPTIONS, "xla_cpu_option_of_another_version", True)
+    result = pj.sweep(pj.models.Ricker(), {"r": [2, 3]}, lambda m: {"x": m.r + 7}, backend="xla")
+    assert list(result.x.values) == [9, 10]

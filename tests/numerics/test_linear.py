@@ -3,7 +3,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from popjax.compiler.scalars import in_scalars, while_in_scalars
 from popjax.numerics.implicit import implicit_root
 from popjax.numerics.lapack import determinant_by_lu, qr, solve_by_lu
 from popjax.numerics.linear import _on_host, eigenvalues, solve
@@ -58,31 +57,6 @@ def test_an_implicit_root_has_derivatives_of_second_order():
 
     slopes = jax.jit(lambda a: (jax.grad(cube_root)(a), jax.grad(jax.grad(cube_root))(a)))(8.0)
     np.testing.assert_allclose(slopes, [1 / 12, -1 / 144], rtol=1e-13)
-
-
-def test_taking_arrays_apart_changes_no_result():
-    def mixed(matrix, vector):
-        product = (matrix.T[::-1] * vector).sum(axis=1) + matrix @ vector + jnp.arange(3)
-        first, rest = jnp.split(jnp.cumsum(product), [1])
-        large = jnp.sin(jnp.arange(40.0) * vector[1]).max()
-        return jnp.concatenate([rest, first]).reshape(3, 1) * large, (matrix > 0).any(axis=0)
-
-    def halve(carry):
-        return carry[0] / 2 + jnp.flip(carry[0]) / 4, carry[1] + 1
-
-    def both(matrix, vector):
-        loop = (lambda carry: jnp.abs(carry[0]).max() > 0.01, halve, (vector, jnp.int32(0)))
-        return [
-            (in_scalars(mixed, matrix, vector), while_in_scalars(*loop)),
-            (mixed(matrix, vector), jax.lax.while_loop(*loop)),
-        ]
-
-    generator = np.random.default_rng(0)
-    arguments = generator.normal(size=(5, 3, 3)), generator.normal(size=(5, 3))
-    jax.tree.map(
-        lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-12),
-        *jax.jit(jax.vmap(both))(*arguments),
-    )
 
 
 @pytest.mark.slow

@@ -2,11 +2,14 @@
 
 import threading
 
+import jax
+
 from popjax.compiler.fused.cpu import Executable, this_processor
 from popjax.compiler.fused.errors import Unsupported
 from popjax.compiler.fused.llvm_text import Lanes
 from popjax.compiler.fused.program import Program
 from popjax.compiler.kernel import TracedKernel
+from popjax.core.errors import warn
 from popjax.core.precision import precision
 
 # Measured: the most operations in a kernel for which four groups of lanes, or two, are fastest.
@@ -37,6 +40,20 @@ def program(kernel: TracedKernel) -> Program:
                     kernel.compiled["program"] = Program(kernel.jaxpr, len(kernel.shared))
             except Unsupported as error:
                 kernel.compiled["program"] = str(error)
+            except (
+                ArithmeticError,
+                AssertionError,
+                AttributeError,
+                LookupError,
+                TypeError,
+                ValueError,
+            ) as error:
+                # A later JAX may describe an operation in a way that no rule expects.
+                kernel.compiled["program"] = f"a rule for some of this work ({error!r:.200})"
+                warn(
+                    f"The fused back end failed with {error!r:.200} under JAX {jax.__version__}. "
+                    "XLA gives the same results more slowly. Upgrade popjax, or report this."
+                )
     if isinstance(found := kernel.compiled["program"], str):
         raise Unsupported(found)
     return found

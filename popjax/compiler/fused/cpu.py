@@ -14,6 +14,7 @@ import numpy as np
 from popjax.compiler.fused.arrays import host_parts, part_types
 from popjax.compiler.fused.errors import Unsupported
 from popjax.compiler.fused.graph import as_numpy
+from popjax.compiler.fused.instructions import LAPACK
 from popjax.compiler.fused.program import Source
 
 # LLVM calls these where the processor has no instruction for them.
@@ -103,8 +104,21 @@ def this_processor() -> Processor:
     return processor
 
 
+def _lapack_address(routine: str) -> int:
+    from scipy.linalg import cython_lapack
+
+    capsule = cython_lapack.__pyx_capi__[routine]
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+        ("PyCapsule_GetName", ctypes.pythonapi)
+    )
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    return pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, name(capsule))
+
+
 @functools.cache
 def _link(function: str) -> None:
+    if function.startswith(LAPACK):
+        return llvm().add_symbol(function, _lapack_address(function.removeprefix(LAPACK)))
     library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
     try:
         address = ctypes.cast(library[function], ctypes.c_void_p).value

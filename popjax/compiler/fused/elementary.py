@@ -227,7 +227,28 @@ def erfc(x: Value) -> Value:
     return where(x < 0, 2 - tail, tail)
 
 
+def _erf_near_zero(x: Value) -> Value:
+    return x * _horner(x * x, _coefficients("erf", 11)) * (2 / math.sqrt(math.pi))
+
+
 @in_float64
 def erf(x: Value) -> Value:
-    near = x * _horner(x * x, _coefficients("erf", 11)) * (2 / math.sqrt(math.pi))
-    return where(abs(x) < 1, near, (1 - _erfc_of_size(x)).apply("copysign", x))
+    return where(abs(x) < 1, _erf_near_zero(x), (1 - _erfc_of_size(x)).apply("copysign", x))
+
+
+@in_float64
+def erf_inv(y: Value) -> Value:
+    """Halley's method, from Winitzki's approximation, which is good to 0.002."""
+    size = abs(y)
+    depth = -log1p(-size) - log1p(size)
+    middle = 2 / (math.pi * 0.147) - 0.5 * depth
+    x = (depth / 0.147 / ((middle * middle + depth / 0.147).apply("sqrt") + middle)).apply("sqrt")
+
+    def refine(_: object, now: list[Value]) -> list[Value]:
+        (x,) = now
+        miss = where(x < 1, _erf_near_zero(x) - size, (1 - size) - _erfc_of_size(x))
+        step = miss * exp(x * x) * (math.sqrt(math.pi) / 2)
+        return [x - step / (1 + x * step)]
+
+    (x,) = y.builder.for_loop(3, refine, [where(size < 1e-4, size, x)], "steps")
+    return where(size.eq(1), np.inf, x).apply("copysign", y)

@@ -135,6 +135,7 @@ RULES: dict[str, Callable[..., Value]] = {
     "eq": lambda a, b: a.eq(b),
     "eq_to": _ordered(lambda a, b: a.eq(b)),
     "erf": elementary.erf,
+    "erf_inv": elementary.erf_inv,
     "erfc": elementary.erfc,
     "exp": elementary.exp,
     "exp2": lambda x: elementary.exp(x * math.log(2)),

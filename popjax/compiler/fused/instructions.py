@@ -9,6 +9,9 @@ import numpy as np
 
 from popjax.compiler.fused.ir import BOOL, Value
 
+#: Starts the names of LAPACK's routines, which a library in the process may also define.
+LAPACK = "popjax_lapack_"
+
 _BYTE, _FLOAT64 = np.dtype(np.uint8), np.dtype(np.float64)
 # For floats, signed integers, and unsigned ones or flags.
 _BINARY = {
@@ -47,7 +50,7 @@ class Instructions:
     """The body of one function, with the declarations that it needs.
 
     Attributes:
-        library: The functions of the C library that it calls by name.
+        library: The functions of the C library and of LAPACK that it calls by name.
     """
 
     def __init__(self) -> None:
@@ -142,6 +145,10 @@ class Instructions:
     def _call(self, result: str, function: str, arguments: Sequence[tuple[str, str]]) -> str:
         self.declarations.add(f"declare {result} @{function}({', '.join(x for x, _ in arguments)})")
         return f"call {result} @{function}({', '.join(map(' '.join, arguments))})"
+
+    def call_routine(self, name: str, pointers: Sequence[tuple[str, str]]) -> None:
+        self.library.add(LAPACK + name)
+        self.line(self._call("void", LAPACK + name, pointers))
 
     def _library_call(self, function: str, width: int, operands: Sequence[str]) -> str:
         self.library.add(function)

@@ -143,6 +143,9 @@ class Buffer:
     role: str = "scratch"
     #: Changes whenever what an earlier load gave may be out of date.
     version: int = 0
+    #: A LAPACK routine that works in it, and where each argument starts. Each cell's numbers then
+    #: lie together.
+    routine: tuple[str, Sequence[int]] | None = None
 
 
 @dataclasses.dataclass(eq=False)
@@ -308,6 +311,11 @@ class Builder:
         buffer.version += 1
         store = Value("store", (self.index(index), value), value.dtype, self.block, buffer)
         self.block.statements.append(store)
+
+    def call_routine(self, buffer: Buffer) -> None:
+        """Run the routine of `buffer`, which counts as a store with no arguments."""
+        buffer.version += 1
+        self.block.statements.append(Value("store", (), buffer.dtype, self.block, buffer))
 
     @contextmanager
     def writing_in(self, block: Block) -> Iterator[None]:

@@ -176,6 +176,8 @@ class _Writer:
                 self.branch(statement, mask)
             elif statement.op == "load":
                 self.define(statement, self.load(statement))
+            elif statement.op == "store" and not statement.args:
+                self.routine(statement.data)
             elif statement.op == "store":
                 self.store(statement, mask)
             else:
@@ -190,12 +192,24 @@ class _Writer:
             return [self.out.select(value.dtype, 0, width, test, *row) for row in rows]
         return [self.out.operation(value, width, row) for row in zip(*columns, strict=True)]
 
+    def is_scattered(self, buffer: Buffer, index: Value) -> bool:
+        """Whether the lanes' numbers at `index` do not lie side by side."""
+        return index in self.varying or (buffer.routine is not None and buffer in self.varying)
+
+    def routine(self, buffer: Buffer) -> None:
+        assert buffer.routine is not None
+        (name, starts), kind, first = buffer.routine, _stored_type(buffer), self.places[buffer][0]
+        for lane in range(self.lanes.cells if buffer in self.varying else 1):
+            places = (lane * buffer.size + start for start in starts)
+            pointers = (f"getelementptr {kind}, {kind}* {first}, i64 {x}" for x in places)
+            self.out.call_routine(name, [(f"{kind}*", self.out.emit(x)) for x in pointers])
+
     def addresses(self, buffer: Buffer, index: Value) -> list[str]:
-        """For each group a pointer, or a vector of them if `index` varies."""
+        """For each group a pointer, or a vector of them if the numbers are scattered."""
         out, width, kind = self.out, self.lanes.width, _stored_type(buffer)
         first, stride = self.places[buffer]
         own = buffer in self.varying
-        if index not in self.varying:
+        if not self.is_scattered(buffer, index):
             row = (
                 out.emit(f"sext {scalar_type(index.dtype)} {self.operands(index, False)[0]} to i64")
                 if index.dtype.itemsize < 8
@@ -210,20 +224,21 @@ class _Writer:
             )
             vector = f"<{width} x {kind}>"
             return [out.emit(f"bitcast {kind}* {out.emit(x)} to {vector}*") for x in starts]
+        apart = buffer.size if buffer.routine else 1
         wide, pointers = f"<{width} x i64>", []
-        strides = out.splat(np.dtype(np.int64), stride, width)
-        for group, rows in enumerate(self.names[index]):
-            rows = out.emit(f"sext {self.type(index)} {rows} to {wide}")
+        strides = out.splat(np.dtype(np.int64), "1" if buffer.routine else stride, width)
+        for group, rows in enumerate(self.operands(index, True)):
+            rows = out.emit(f"sext {out.type(index.dtype, width)} {rows} to {wide}")
             offsets = out.emit(f"mul {wide} {rows}, {strides}")
             if own:
-                lanes = ", ".join(f"i64 {group * width + lane}" for lane in range(width))
+                lanes = ", ".join(f"i64 {(group * width + lane) * apart}" for lane in range(width))
                 offsets = out.emit(f"add {wide} {offsets}, <{lanes}>")
             pointers.append(out.emit(f"getelementptr {kind}, {kind}* {first}, {wide} {offsets}"))
         return pointers
 
     def load(self, value: Value) -> list[str]:
         (index,), width = value.args, self.width(value)
-        read = self.out.gather if index in self.varying else self.out.load
+        read = self.out.gather if self.is_scattered(value.data, index) else self.out.load
         return [read(value.dtype, width, x) for x in self.addresses(value.data, index)]
 
     def store(self, store: Value, mask: Mask) -> None:
@@ -232,7 +247,7 @@ class _Writer:
         numbers, addresses = self.operands(value, bool(width)), self.addresses(buffer, index)
         # Lanes that were idle when the buffer was made never read it.
         mask = None if mask is self.masks[buffer.block] else mask
-        if index in self.varying:
+        if self.is_scattered(buffer, index):
             for group, address in enumerate(addresses):
                 out.scatter(
                     value.dtype, width, numbers[group], address, mask[group] if mask else None

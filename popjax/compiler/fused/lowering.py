@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from popjax.compiler.fused import arithmetic, control_flow, indexing, random_bits
+from popjax.compiler.fused import arithmetic, control_flow, eigenvalues, indexing, random_bits
 from popjax.compiler.fused.arrays import Array, Stored, constant_array, part_types, settled
 from popjax.compiler.fused.errors import Unsupported
 from popjax.compiler.fused.graph import Graph, Node, Variable
@@ -16,6 +16,7 @@ from popjax.compiler.fused.ir import Block, Buffer, Builder
 from popjax.compiler.fused.rules import Call
 
 _RULES = arithmetic.RULES | control_flow.RULES | indexing.RULES | random_bits.RULES
+_RULES |= eigenvalues.RULES
 # Indices are 32-bit.
 _MAX_ELEMENTS = 2**30
 

@@ -1,5 +1,6 @@
 """Compiles a traced kernel with XLA, for a tile of cells."""
 
+import functools
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,8 +10,6 @@ import jax.extend.core
 import numpy as np
 
 from popjax.compiler.kernel import TracedKernel
-from popjax.compiler.xla.cells_last import with_cells_last
-from popjax.compiler.xla.fast_exp import with_fast_exp
 from popjax.compiler.xla.rewriting import rewritten
 from popjax.compiler.xla.small_batches import with_small_batches
 from popjax.compiler.xla.unroll import with_unrolled_loops
@@ -25,17 +24,11 @@ _CPU_OPTIONS = {
 }
 # Likewise for parts of one array. A tile of one cell may be the only one, and keeps that help.
 _CPU_OPTIONS_FOR_MANY_CELLS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# Tiles are smaller where the state is large, and its own axes then vectorise well.
-_MIN_CELLS_TO_PUT_LAST = 256
 # Newer versions of JAX deprecate the class in favour of the function.
 _on_device = (
     getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
 )
 _lock = threading.RLock()
-
-
-def _puts_cells_last(platform: str, tile: int) -> bool:
-    return platform == "cpu" and tile >= _MIN_CELLS_TO_PUT_LAST
 
 
 def tile_function(
@@ -47,8 +40,6 @@ def tile_function(
     specs = [*kernel.shared, *tiled]
 
     def batched(*arguments: Any) -> Any:
-        if _puts_cells_last(platform, tile):
-            return with_cells_last(kernel.jaxpr, arguments, [x == 0 for x in axes], tile)
         one = jax.extend.core.jaxpr_as_fun(kernel.jaxpr)
         return jax.vmap(one, axes, axis_size=tile)(*arguments)
 
@@ -57,7 +48,7 @@ def tile_function(
     if platform != "cpu" or unroll:
         jaxpr = with_unrolled_loops(jaxpr, unroll)
     if platform == "cpu":
-        jaxpr = rewritten(jaxpr, lambda equation: with_small_batches(with_fast_exp(equation)))
+        jaxpr = rewritten(jaxpr, with_small_batches)
 
     def sweep_tile(*arguments: Any) -> Any:
         return jax.extend.core.jaxpr_as_fun(jaxpr)(*arguments)
@@ -108,15 +99,27 @@ def compile_for(
 ) -> Callable[..., Any]:
     """A `tile_function`, compiled for `device`. Its outputs have their cells first."""
     placed = _on_device(device)
-    options = None
+    options: dict[str, Any] = {}
     if device.platform == "cpu":
         options = _CPU_OPTIONS | (_CPU_OPTIONS_FOR_MANY_CELLS if tile > 1 else {})
     with precision(dtype):
-        jitted = jax.jit(
-            function, in_shardings=placed, out_shardings=placed, compiler_options=options
-        )
-        executable = jitted.lower(*specs).compile()
-    if not _puts_cells_last(device.platform, tile):
-        return executable
-    # A view is free, where transposing an orbit takes a quarter of its time.
-    return lambda *arguments: [np.moveaxis(np.asarray(x), -1, 0) for x in executable(*arguments)]
+        lowered = jax.jit(function, in_shardings=placed, out_shardings=placed).lower(*specs)
+        try:
+            return lowered.compile(options or None)
+        except (RuntimeError, ValueError):
+            known = {
+                name: value for name, value in options.items() if _is_known(name, value, device)
+            }
+            if known == options:
+                raise
+            return lowered.compile(known or None)
+
+
+@functools.cache
+def _is_known(option: str, value: object, device: Any) -> bool:
+    """Whether this version of XLA takes `option`. None of ours changes a result."""
+    try:
+        jax.jit(lambda: 0, out_shardings=_on_device(device)).lower().compile({option: value})
+    except (RuntimeError, ValueError):
+        return False
+    return True

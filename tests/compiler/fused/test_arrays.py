@@ -114,6 +114,20 @@ def test_linear_algebra(side, kind, check):
     check(solved, a, numbers(side, 2, seed=1).astype(kind), rtol=1e-9, atol=1e-11)
 
 
+@pytest.mark.parametrize(("side", "dtype"), [(4, np.float64), (7, np.float64), (4, np.float32)])
+def test_eigenvalues_and_their_vectors(side, dtype, check):
+    def solved(common, a):
+        return (
+            lax.linalg.eig(a),
+            jnp.linalg.eigvals(jnp.stack([a.T, common])),
+            jnp.linalg.eig(common),
+        )
+
+    a = numbers(side, side).astype(dtype)
+    a[3, 1, 2] = np.nan
+    check(solved, a, shared=(a[0],), atol=1e3 * np.finfo(dtype).eps)
+
+
 def test_random_bits_are_those_of_jax(check):
     def drawn(given, seed):
         key = jax.random.fold_in(jax.random.key(seed), 3)

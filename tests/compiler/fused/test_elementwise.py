@@ -28,7 +28,7 @@ EXACT_OF_TWO = {
 ROUNDED = {
     name: getattr(lax, name)
     for name in "acos acosh asin asinh atan atanh cbrt cos cosh erf erfc exp exp2 expm1 log "  # noqa: SIM905
-    "log1p logistic rsqrt sin sinh tan tanh".split()
+    "erf_inv log1p logistic rsqrt sin sinh tan tanh".split()
 } | {"inverse": lambda x: x**-2, "lgamma": lambda x: lax.lgamma(abs(x) + 2.5)}
 ROUNDED_OF_TWO = {"atan2": lax.atan2, "pow": lax.pow, "nextafter": lax.nextafter}
 BITS = {
@@ -174,10 +174,16 @@ WIDE = np.longdouble
         (lax.sin, np.sin, lambda u, most: 1e8 * (2 * u - 1) ** 21, 2),
         (lax.cos, np.cos, lambda u, most: 1e8 * (2 * u - 1) ** 21, 2),
         (lambda x: x**4.75, lambda x: x**4.75, lambda u, most: np.exp(20 * u - 10), 3),
+        (
+            lax.erf_inv,
+            lambda x: special.erfinv(np.float64(x)),
+            lambda u, most: np.tanh(8 * (2 * u - 1) ** 5),
+            8,
+        ),
         (lax.erf, lambda x: special.erf(np.float64(x)), lambda u, most: 6 * (2 * u - 1) ** 3, 4),
         (lax.erfc, lambda x: special.erfc(np.float64(x)), lambda u, most: 5 * u - 3, 12),
     ],
-    ids="exp overflow expm1 log log1p tanh sin cos pow erf erfc".split(),  # noqa: SIM905
+    ids="exp overflow expm1 log log1p tanh sin cos pow erf_inv erf erfc".split(),  # noqa: SIM905
 )
 def test_errors_in_units_of_the_last_place(function, exact, sample, units, dtype, fused):
     most = np.log(float(np.finfo(dtype).max)) - 1e-4
