@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -74,6 +74,39 @@ class Discretisation:
     limit: Callable[[], "Model"] | None = None
 
 
+class Passage(NamedTuple):
+    """What an `Integrator` gives."""
+
+    state: State
+    samples: State | None  # stacked along a new first axis
+    tangent: list[Array]
+    growth: Array  # the log of the factor that was divided out of the tangent
+    h: Array  # the solver's next step, to hand to the call that carries on
+
+
+class Integrator(Protocol):
+    """Covers many of a model's steps at once, with the solver's own steps."""
+
+    def __call__(
+        self,
+        state: State,
+        first: ArrayLike,
+        count: ArrayLike,
+        *,
+        samples: int = 0,
+        stride: int = 1,
+        tangent: list[Array] | None = None,
+        h: ArrayLike = 1.0,
+    ) -> Passage:
+        """Go on for `count` steps from step number `first`. Both may be traced.
+
+        Args:
+            samples: How many states to record, `stride` steps apart. They must cover `count`, and
+                any beyond it repeat the last state.
+            tangent: A perturbation of the state's leaves to carry along, of about unit size.
+        """
+
+
 @dataclasses.dataclass(frozen=True)
 class VectorField:
     """The model is a system of ordinary differential equations.
@@ -82,6 +115,7 @@ class VectorField:
         rates: The rates of change of a state at a time, as real arrays.
         solve: `solve(state, t, span)` is the state at time `t + span`. Both may be traced.
         is_whole_step: Whether `step` only solves these equations, with no event of its own.
+        integrate: Solves them over many steps. It stands in for `step` if `is_whole_step`.
         solve_forward: `solve` for forward-mode derivatives alone, if that compiles faster.
         with_max_steps: The model with a solver that gives up after so many steps in one `solve`.
     """
@@ -89,6 +123,7 @@ class VectorField:
     rates: Callable[[State, ArrayLike], State]
     solve: Callable[[State, ArrayLike, ArrayLike], State]
     is_whole_step: bool = True
+    integrate: Integrator | None = None
     solve_forward: Callable[[State, Array, Array], State] | None = None
     with_max_steps: Callable[[int], "Model"] | None = None
 

@@ -16,7 +16,7 @@ from popjax.core.labels import Labels, flag_attrs
 from popjax.core.loop import is_tracing_for_tiles
 from popjax.core.model import Model, State
 from popjax.core.status import Status, first_failure, is_float, overflow_status
-from popjax.core.stepping import advance, as_duration, count_steps, start
+from popjax.core.stepping import advance_twice, as_duration, count_steps, start
 
 Results = dict[str, Array]
 
@@ -66,8 +66,7 @@ def settle(model: Model, transient: float) -> Settled:
     """Run the transient. Whichever of the two states goes unused is never computed."""
     steps = count_steps(model, transient, "transient")
     earlier_steps = steps - 8 * (steps // 128 or min(steps // 16, 1))
-    earlier = advance(model, start(model), 0, earlier_steps)
-    state = advance(model, earlier, earlier_steps, steps - earlier_steps)
+    earlier, state = advance_twice(model, start(model), earlier_steps, steps - earlier_steps)
     return Settled(state, steps, earlier, earlier_steps)
 
 

@@ -2,22 +2,29 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import compress
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from popjax.core.capabilities import VectorField
+from popjax.core.capabilities import Integrator, VectorField
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.explaining import explaining
 from popjax.core.fields import as_arrays
-from popjax.core.loop import loop
+from popjax.core.loop import loop, scan
 from popjax.core.model import Model, State
 from popjax.core.precision import float_dtype
 from popjax.core.status import first_failure, is_float, overflow_status
+
+_Carry = TypeVar("_Carry")
+_Output = TypeVar("_Output")
+
+#: An integrator gives this many states at a time, unless they would hold too many numbers.
+SAMPLES_AT_ONCE = 64
+_MAX_NUMBERS_SAMPLED = 2**16
 
 
 def as_duration(name: str, value: Any, *, positive: bool = False) -> float:
@@ -108,8 +115,16 @@ def step(model: Model, state: State, n: ArrayLike) -> State:
     return jax.tree.map(like, state, _checked_step(model, state, n))
 
 
+def integrator(model: Model) -> Integrator | None:
+    """What covers many of the model's steps at once, if it has such a thing."""
+    field = model.capabilities().vector_field
+    return field.integrate if field and field.is_whole_step else None
+
+
 def advance(model: Model, state: State, first: ArrayLike, count: int) -> State:
     """The state after `count` steps, the first of which is number `first`."""
+    if count and (integrate := integrator(model)):
+        return integrate(state, first, count).state
     return loop(
         lambda s, n: step(model, s, n),
         state,
@@ -117,6 +132,104 @@ def advance(model: Model, state: State, first: ArrayLike, count: int) -> State:
         count,
         unroll=model.capabilities().tuning.unroll(state),
     )
+
+
+def advance_twice(model: Model, state: State, count: int, more: int) -> tuple[State, State]:
+    """The states after the first `count` steps, and after `more` besides."""
+    if not (count and more and (integrate := integrator(model))):
+        earlier = advance(model, state, 0, count)
+        return earlier, advance(model, earlier, count, more)
+
+    def leg(states: tuple[State, State], steps: Array) -> tuple[tuple[State, State], None]:
+        return (states[1], integrate(states[1], *steps).state), None
+
+    # As a loop, the solver is compiled once.
+    return jax.lax.scan(leg, (state, state), jnp.array([[0, count], [count, more]]))[0]
+
+
+def _samples_at_once(state: State) -> int:
+    """How many states to ask an integrator for in one call: a power of two."""
+    size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(state))
+    return min(SAMPLES_AT_ONCE, 1 << (_MAX_NUMBERS_SAMPLED // max(size, 1) // 2).bit_length())
+
+
+def follow(
+    model: Model,
+    visit: Callable[[_Carry, State, Array], tuple[_Carry, _Output]],
+    state: State,
+    carry: _Carry,
+    first: ArrayLike,
+    count: int,
+    *,
+    stride: int = 1,
+    unroll: int = 1,
+) -> tuple[State, _Carry, _Output]:
+    """Run `carry, output = visit(carry, state, index)` on `count` states, `stride` steps apart.
+
+    They follow `state`, whose next step is number `first`, and `index` counts them from 0. The
+    results are the last state, the last carry and the stacked outputs.
+    """
+    if count > 1 and (integrate := integrator(model)):
+        return _follow_in_blocks(integrate, visit, state, carry, first, count, stride)
+
+    def body(both: tuple[State, _Carry], index: Array) -> tuple[tuple[State, _Carry], _Output]:
+        n = first + index * stride
+        state = step(model, both[0], n) if stride == 1 else advance(model, both[0], n, stride)
+        carry, output = visit(both[1], state, index)
+        return (state, carry), output
+
+    (state, carry), outputs = scan(body, (state, carry), 0, count, unroll=unroll)
+    return state, carry, outputs
+
+
+def visit_samples(
+    visit: Callable[[_Carry, State, Array], tuple[_Carry, _Output]],
+    carry: _Carry,
+    samples: State,
+    first: ArrayLike,
+) -> tuple[_Carry, _Output]:
+    """Scan `visit` over stacked states, whose indices count from `first`."""
+
+    def body(counted: tuple[_Carry, Array], state: State) -> tuple[tuple[_Carry, Array], _Output]:
+        carry, output = visit(counted[0], state, counted[1])
+        return (carry, counted[1] + 1), output
+
+    (carry, _), outputs = jax.lax.scan(body, (carry, jnp.asarray(first, int)), samples)
+    return carry, outputs
+
+
+def _follow_in_blocks(
+    integrate: Integrator,
+    visit: Callable[[_Carry, State, Array], tuple[_Carry, _Output]],
+    state: State,
+    carry: _Carry,
+    first: ArrayLike,
+    count: int,
+    stride: int,
+) -> tuple[State, _Carry, _Output]:
+    size = min(_samples_at_once(state), count)
+
+    def block(now: tuple, index: Array) -> tuple[tuple, _Output]:
+        state, h, carry = now
+        done = index * size
+        steps = jnp.minimum(size, count - done) * stride
+        passage = integrate(state, first + done * stride, steps, samples=size, stride=stride, h=h)
+
+        def visit_if_due(carry: _Carry, state: State, index: Array) -> tuple[_Carry, _Output]:
+            later, output = visit(carry, state, index)
+            return jax.tree.map(lambda a, b: jnp.where(index < count, a, b), later, carry), output
+
+        carry, outputs = visit_samples(
+            visit_if_due if count % size else visit, carry, passage.samples, done
+        )
+        return (passage.state, passage.h, carry), outputs
+
+    # Reverse mode keeps the start of each block, and not its Jacobian.
+    now = state, jnp.ones((), float_dtype()), carry
+    (state, _, carry), outputs = scan(
+        jax.checkpoint(block, prevent_cse=False), now, 0, -(-count // size)
+    )
+    return state, carry, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], outputs)
 
 
 def has_rates(model: Model) -> bool:

@@ -76,7 +76,7 @@ class Attractor(TrajectoryMeasure):
         self, model: Model, state: State, seen: Survey, transient: int
     ) -> tuple[Array, Recurrence]:
         steps = count_steps(model, self.duration)
-        half = half_length(steps)
+        half = half_length(model, steps)
         now = transient + 2 * half
         longest = steps // 4 if self.max_period is None else count_steps(model, self.max_period)
         if model.capabilities().time.continuous:

@@ -9,13 +9,12 @@ from jaxtyping import Array
 from popjax.core.errors import PopjaxError, whole_number
 from popjax.core.fields import option
 from popjax.core.labels import Labels
-from popjax.core.loop import loop
 from popjax.core.measure import Measure, Results
 from popjax.core.model import Model, State
 from popjax.core.paths import get_parameter, parameters, set_parameters
 from popjax.core.precision import float_dtype
 from popjax.core.status import Status, with_status
-from popjax.core.stepping import as_duration, count_steps, run_status, start, step
+from popjax.core.stepping import as_duration, count_steps, follow, run_status, start
 
 
 class Extinction(Measure):
@@ -66,17 +65,15 @@ class Extinction(Measure):
         return with_status(results, statuses.max())
 
     def _run(self, model: Model) -> tuple[Array, Array]:
-        def watch(carry: tuple[State, Array], n: Array) -> tuple[State, Array]:
-            state, time = step(model, carry[0], n), carry[1]
+        def watch(time: Array, state: State, n: Array) -> tuple[Array, None]:
             now = jnp.isnan(time) & (model.abundance(state) <= self.threshold)
-            return state, jnp.where(now, (n + 1) * model.dt, time).astype(float_dtype())
+            return jnp.where(now, (n + 1) * model.dt, time).astype(float_dtype()), None
 
         state = start(model)
         time = jnp.where(model.abundance(state) <= self.threshold, 0, jnp.nan).astype(float_dtype())
         steps = count_steps(model, self.duration)
-        state, time = loop(
-            watch, (state, time), 0, steps, unroll=model.capabilities().tuning.unroll(state)
-        )
+        unroll = model.capabilities().tuning.unroll(state)
+        state, time, _ = follow(model, watch, state, time, 0, steps, unroll=unroll)
         # What overflows after the population has gone does not change the answer.
         status = run_status(model, state)
         return time, jnp.where(~jnp.isnan(time) & (status == Status.OVERFLOW), jnp.int8(0), status)

@@ -6,13 +6,15 @@ from jaxtyping import Array
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import option
 from popjax.core.labels import Labels
-from popjax.core.loop import loop
 from popjax.core.measure import Results, Settled, TrajectoryMeasure
 from popjax.core.model import Model, State
 from popjax.core.shapes import observable_shapes
 from popjax.core.status import with_status
-from popjax.core.stepping import count_steps, observe, run_status, step
+from popjax.core.stepping import count_steps, follow, observe, run_status
 from popjax.measures.orbit import as_names
+
+# The last three values of each observable, and the extrema so far.
+_Turns = tuple[dict[str, tuple[Array, ...]], Results]
 
 
 def turning_value(recent: tuple[Array, ...], after: Array) -> Array:
@@ -54,9 +56,8 @@ class Extrema(TrajectoryMeasure):
         if not names or (self.observables and len(names) < len(first)):
             raise PopjaxError("Extrema follows observables that are single numbers. Name some.")
 
-        def body(carry: tuple[State, dict, Results], n: Array) -> tuple[State, dict, Results]:
-            state, recent, kept = carry
-            state = step(model, state, n)
+        def visit(carry: _Turns, state: State, _: Array) -> tuple[_Turns, None]:
+            recent, kept = carry
             now, kept = observe(model, state, names), dict(kept)
             for name in names:
                 _, before, middle = recent[name]
@@ -70,15 +71,16 @@ class Extrema(TrajectoryMeasure):
                     old = kept[f"{name}_{end}"]
                     shifted = jnp.concatenate([value[None], old[:-1]])
                     kept[f"{name}_{end}"] = jnp.where(turns, shifted, old)
-            return state, {name: (*recent[name][1:], now[name]) for name in names}, kept
+            return ({name: (*recent[name][1:], now[name]) for name in names}, kept), None
 
         kept = {
             f"{name}_{end}": jnp.full(self.num, jnp.nan, first[name].dtype)
             for name in names
             for end in ("minima", "maxima")
         }
-        carry = settled.state, {name: (first[name],) * 3 for name in names}, kept
-        state, recent, kept = loop(body, carry, settled.steps, count_steps(model, self.duration))
+        carry: _Turns = {name: (first[name],) * 3 for name in names}, kept
+        steps = count_steps(model, self.duration)
+        state, (recent, kept), _ = follow(model, visit, settled.state, carry, settled.steps, steps)
         for key, values in kept.items():
             final = recent[key.rpartition("_")[0]][-1]
             kept[key] = values.at[0].set(jnp.where(jnp.isnan(values[0]), final, values[0]))

@@ -6,6 +6,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from popjax.core.capabilities import Integrator
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import option
 from popjax.core.labels import Labels
@@ -14,15 +15,15 @@ from popjax.core.measure import Results, Settled, TrajectoryMeasure
 from popjax.core.model import Model, State
 from popjax.core.precision import float_dtype
 from popjax.core.status import with_status
-from popjax.core.stepping import count_steps, run_status
+from popjax.core.stepping import count_steps, integrator, run_status
 from popjax.measures.tangent import (
     Tangent,
     Walk,
     block_length,
     dynamic_leaves,
-    generic_tangent,
     length,
     linearised_step,
+    start_walk,
     walk_block,
 )
 from popjax.numerics.lapack import qr
@@ -71,6 +72,9 @@ class Lyapunov(TrajectoryMeasure):
 
 def _largest_growth(model: Model, settled: Settled, steps: int) -> tuple[State, Array]:
     """The final state, and the log of the factor by which a tangent grew in `steps` steps."""
+    walk = start_walk(model, settled.earlier_state)
+    if integrate := integrator(model):
+        return _integrated_growth(integrate, walk, settled, steps)
     block = block_length()
     lining_up = (settled.steps - settled.earlier_steps) // block
     blocks, left = divmod(steps, block)
@@ -81,13 +85,28 @@ def _largest_growth(model: Model, settled: Settled, steps: int) -> tuple[State, 
         total = jnp.where(index < 0, 0, total + growth)
         return walk, total, jnp.where(index < 0, length(walk.tangent), first_length)
 
-    walk = Walk(settled.earlier_state, generic_tangent(model, settled.earlier_state))
     carry = walk, jnp.zeros((), float_dtype()), length(walk.tangent)
     walk, total, first_length = loop(body, carry, -lining_up, lining_up + blocks)
     if left:
         walk, growth = walk_block(model, walk, settled.steps + blocks * block, left)
         total += growth
     return walk.state, total + jnp.log(length(walk.tangent) / first_length)
+
+
+def _integrated_growth(
+    integrate: Integrator, walk: Walk, settled: Settled, steps: int
+) -> tuple[State, Array]:
+    """`_largest_growth` with no samples: one leg lines the tangent up, and the next counts."""
+
+    def leg(walk: Walk, steps: Array) -> tuple[Walk, Array]:
+        passage = integrate(walk.state, steps[0], steps[1], tangent=walk.tangent)
+        size = jnp.maximum(length(passage.tangent), _tiny())
+        unit = [x / size for x in passage.tangent]
+        return walk._replace(state=passage.state, tangent=unit), passage.growth + jnp.log(size)
+
+    legs = [[settled.earlier_steps, settled.steps - settled.earlier_steps], [settled.steps, steps]]
+    walk, growths = jax.lax.scan(leg, walk, jnp.array(legs))
+    return walk.state, growths[1]
 
 
 def _spectrum_growth(
@@ -113,7 +132,10 @@ def _spectrum_growth(
             state = pushed[0][0]
             frame, growths = _gram_schmidt([tangent for _, tangent in pushed], fresh)
         else:
-            state, tangents = jax.vmap(lambda row: push(unravel(row)), out_axes=(None, 0))(frame[0])
+            # An integrator solves for the state along with each tangent.
+            axis = 0 if integrator(model) else None
+            state, tangents = jax.vmap(lambda row: push(unravel(row)), 0, (axis, 0))(frame[0])
+            state = state if axis is None else jax.tree.map(lambda x: x[0], state)
             q, r = qr(jnp.hstack([leaf.reshape(count, -1) for leaf in tangents]).T)
             frame, growths = [q.T], [jnp.log(jnp.maximum(jnp.abs(r.diagonal()), _tiny()))]
         counted = n >= settled.steps

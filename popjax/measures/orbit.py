@@ -1,7 +1,5 @@
 """The observables over time."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -9,15 +7,14 @@ from jaxtyping import Array
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import option
 from popjax.core.labels import Labels
-from popjax.core.loop import scan
 from popjax.core.measure import Results, Settled, TrajectoryMeasure
 from popjax.core.model import Model, State
 from popjax.core.shapes import observable_shapes
 from popjax.core.status import with_status
-from popjax.core.stepping import advance, as_duration, count_steps, observe, run_status, step
+from popjax.core.stepping import as_duration, count_steps, follow, observe, run_status
 
 
-def as_names(names: Any) -> tuple[str, ...] | None:
+def as_names(names: object) -> tuple[str, ...] | None:
     """One name or a list of them, as a tuple."""
     if names is None:
         return None
@@ -55,14 +52,14 @@ class Orbit(TrajectoryMeasure):
     def _record(self, model: Model, settled: Settled) -> tuple[Results, Array]:
         stride, records = self._stride_and_records(model)
 
-        def record(state: State, index: Array) -> tuple[State, Results]:
-            n = settled.steps + index * stride
-            state = step(model, state, n) if stride == 1 else advance(model, state, n, stride)
-            return state, observe(model, state, self.observables)
+        def record(_: None, state: State, index: Array) -> tuple[None, Results]:
+            return None, observe(model, state, self.observables)
 
         first = observe(model, settled.state, self.observables)
         unroll = min(model.capabilities().tuning.unroll(settled.state), 2) if stride == 1 else 1
-        state, rest = scan(record, settled.state, 0, records, unroll=unroll)
+        state, _, rest = follow(
+            model, record, settled.state, None, settled.steps, records, stride=stride, unroll=unroll
+        )
         orbit = {name: jnp.concatenate([first[name][None], rest[name]]) for name in first}
         return orbit, run_status(model, state, first, rest)
 

@@ -11,7 +11,7 @@ from popjax.core.loop import loop
 from popjax.core.measure import Results
 from popjax.core.model import Model, State
 from popjax.core.precision import float_dtype
-from popjax.core.stepping import observe, step, vector_field
+from popjax.core.stepping import follow, observe, vector_field
 from popjax.measures.forcing import find_forcing
 from popjax.measures.rarity import DEEP_ABOVE, RARE_SHARE, Peaks, persistent, trough_depths
 from popjax.measures.recurrence import Recurrence, relative_distance, tolerance
@@ -218,10 +218,8 @@ def section_recurrence(
             every = jnp.maximum(jnp.ceil(every * (1 - 1e-4)), _MIN_STEPS_IN_A_SEASON)
             dt = jnp.where(jnp.isnan(season), model.dt, season / every)
 
-    def body(carry: tuple, index: Array) -> tuple:
+    def visit(carry: tuple, state: State, index: Array) -> tuple[tuple, None]:
         before, recent, by_level, by_phase, farthest, peaks, outrun = carry
-        t = first * model.dt + index * dt
-        state = solve(before, t, dt) if solve else step(model, before, first + index)
         now = observe(model, state)
         away = _mean_size({name: (x - reference[name]) / sizes[name] for name, x in now.items()})
         away += jnp.abs(model.abundance(state) - abundance) / (abundance + info.tiny)
@@ -229,19 +227,43 @@ def section_recurrence(
         peaks = peaks.including(jax.lax.stop_gradient(now), index < steps // 2)
         samples = (*recent, sample(now))
         if field:
-            outrun += _outruns_its_samples(model, before, state, t)
+            outrun += _outruns_its_samples(model, before, state, first * model.dt + index * dt)
         by_level = _after_crossing(by_level, _level_crossing(samples, index), samples, index)
         if forcing:
             # Late in a run the time itself is rounded, and with it the phase.
             crossing = _phase_crossing(by_phase, index, every, info.eps * (first + steps))
             by_phase = _after_crossing(by_phase, crossing, samples, index)
-        return state, samples[1:], by_level, by_phase, farthest, peaks, outrun
+        return (
+            state if field else None,
+            samples[1:],
+            by_level,
+            by_phase,
+            farthest,
+            peaks,
+            outrun,
+        ), None
 
     zero = jnp.zeros((), float_dtype())
     unknown = jax.tree.map(jnp.zeros_like, _Sample(reference, reference))
     none = _Returns(zero, unknown, zero, zero, zero, zero, zero, zero, *(zero + jnp.inf,) * 2, zero)
-    carry = state, (unknown,) * 3, none, none, zero, Peaks(reference, reference), zero
-    _, _, by_level, by_phase, farthest, peaks, outrun = loop(body, carry, 0, steps)
+    carry = (
+        state if field else None,
+        (unknown,) * 3,
+        none,
+        none,
+        zero,
+        Peaks(reference, reference),
+        zero,
+    )
+    if solve:
+
+        def in_phase(carry: tuple, index: Array) -> tuple:
+            return visit(carry, solve(carry[0], first * model.dt + index * dt, dt), index)[0]
+
+        carry = loop(in_phase, carry, 0, steps)
+    else:
+        _, carry, _ = follow(model, visit, state, carry, first, steps)
+    _, _, by_level, by_phase, farthest, peaks, outrun = carry
 
     contraction = -jnp.expm1(jnp.minimum(seen.growth[1], 0) * steps)
     floor = max(_STILL_WITHIN, tolerance() / 10)

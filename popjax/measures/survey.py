@@ -10,9 +10,9 @@ from popjax.core.loop import loop, scan
 from popjax.core.measure import Results, Settled
 from popjax.core.model import Model, State
 from popjax.core.precision import float_dtype
-from popjax.core.stepping import observe
+from popjax.core.stepping import SAMPLES_AT_ONCE, integrator, observe
 from popjax.measures.extrema import turning_value
-from popjax.measures.tangent import Walk, block_length, generic_tangent, walk_block
+from popjax.measures.tangent import Walk, block_length, start_walk, walk_block
 
 
 class Survey(NamedTuple):
@@ -39,14 +39,21 @@ def signal(observed: Results) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def half_length(steps: int) -> int:
+def _block_length(model: Model, steps: int) -> int:
+    """An integrator stops after each block, so it gets longer ones if a half still holds many."""
+    longer = min(1 << (steps // 256).bit_length(), SAMPLES_AT_ONCE) if integrator(model) else 0
+    return max(block_length(), longer)
+
+
+def half_length(model: Model, steps: int) -> int:
     """The steps in each half of a survey: whole blocks, together at least `steps`."""
-    return -(-steps // (2 * block_length())) * block_length()
+    block = _block_length(model, steps)
+    return -(-steps // (2 * block)) * block
 
 
 def survey(model: Model, settled: Settled, steps: int) -> tuple[State, Survey]:
-    """Watch two halves of `half_length(steps)`; ranges and totals cover exactly `steps`."""
-    block, half = block_length(), half_length(steps)
+    """Watch two halves of `half_length`; ranges and totals cover exactly `steps`."""
+    block, half = _block_length(model, steps), half_length(model, steps)
     end = settled.steps + steps
     zero = jnp.zeros((), float_dtype())
 
@@ -60,7 +67,7 @@ def survey(model: Model, settled: Settled, steps: int) -> tuple[State, Survey]:
             return (x * (1 - x)) ** 3
 
         def visit(seen: tuple, state: State, n: Array) -> tuple:
-            low, high, total, first_moment, second_moment, recent = seen
+            low, high, total, first_moment, second_moment, recent, peak = seen
             now = observe(model, state)
             inside = n < end if steps != 2 * half else True
             low = {k: jnp.where(inside & (now[k] < low[k]), now[k], low[k]) for k in now}
@@ -76,7 +83,9 @@ def survey(model: Model, settled: Settled, steps: int) -> tuple[State, Survey]:
             offset = signal(now) - origin
             weighted = weight(n - first + 0.5) * offset
             moments = first_moment + weighted, second_moment + weighted * offset
-            return low, high, total, *moments, recent
+            if integrator(model):  # the ends of its long blocks could miss every peak
+                peak = jnp.maximum(peak, model.abundance(state))
+            return low, high, total, *moments, recent, peak
 
         def one_block(carry: tuple, index: Array) -> tuple:
             walk, peak, growth, weights, rescaled = carry
@@ -93,10 +102,11 @@ def survey(model: Model, settled: Settled, steps: int) -> tuple[State, Survey]:
             if model.capabilities().time.continuous
             else None
         )
-        seen = filled(jnp.inf), filled(-jnp.inf), filled(0), zero, zero, recent
+        seen = filled(jnp.inf), filled(-jnp.inf), filled(0), zero, zero, recent, zero
         carry = walk._replace(gathered=seen), zero + model.abundance(walk.state), zero, zero, zero
         walk, peak, growth, weights, rescaled = loop(one_block, carry, 0, half // block)
-        low, high, total, first_moment, second_moment, _ = walk.gathered
+        low, high, total, first_moment, second_moment, _, between = walk.gathered
+        peak = jnp.maximum(peak, between)
         # The weight integrates to 1/140.
         variance = second_moment * (140 / half) - (first_moment * (140 / half)) ** 2
         walk, last = walk._replace(gathered=None), observe(model, walk.state)
@@ -104,6 +114,6 @@ def survey(model: Model, settled: Settled, steps: int) -> tuple[State, Survey]:
             low, high, total, peak, growth / weights, variance, last, walk, rescaled
         )
 
-    walk = Walk(settled.state, generic_tangent(model, settled.state))
+    walk = start_walk(model, settled.state)
     walk, halves = scan(one_half, walk, 0, 2)
     return walk.state, halves

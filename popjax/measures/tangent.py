@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from popjax.core.errors import PopjaxError
 from popjax.core.loop import loop
 from popjax.core.model import Model, State
 from popjax.core.precision import float_dtype
-from popjax.core.stepping import step
+from popjax.core.stepping import integrator, step, visit_samples
+from popjax.numerics.scaling import halving_factor
 
 Tangent = list[Array]
 
@@ -38,7 +39,14 @@ def dynamic_leaves(model: Model, state: State) -> Tangent:
 def linearised_step(
     model: Model, state: State, n: ArrayLike
 ) -> Callable[[Tangent], tuple[State, Tangent]]:
-    """A function from a tangent at `state` to the next state and the tangent there."""
+    """A function from a unit tangent at `state` to the next state and the tangent there."""
+    if integrate := integrator(model):
+
+        def solve(tangent: Tangent) -> tuple[State, Tangent]:
+            passage = integrate(state, n, 1, tangent=tangent)
+            return passage.state, [x * jnp.exp(passage.growth) for x in passage.tangent]
+
+        return solve
     leaves, structure = jax.tree.flatten(state)
     flags = jax.tree.leaves(model.capabilities().state.dynamic(state))
 
@@ -76,7 +84,14 @@ class Walk(NamedTuple):
 
     state: State
     tangent: Tangent
-    gathered: Any = None
+    gathered: PyTree = None
+    h: Array | None = None  # an integrator's next step
+
+
+def start_walk(model: Model, state: State) -> Walk:
+    """A walk from `state`, with a `generic_tangent`."""
+    h = jnp.ones((), float_dtype()) if integrator(model) else None
+    return Walk(state, generic_tangent(model, state), None, h)
 
 
 def walk_block(
@@ -84,29 +99,39 @@ def walk_block(
     walk: Walk,
     first: ArrayLike,
     count: int,
-    visit: Callable[[Any, State, Array], Any] | None = None,
+    visit: Callable[[PyTree, State, Array], PyTree] | None = None,
 ) -> tuple[Walk, Array]:
-    """Take up to `block_length()` steps, then rescale the tangent to a length in [1, 2).
+    """Take `count` steps, then rescale the tangent to a length in [1, 2).
 
-    Also returns the log of the factor that was divided out. That factor is a power of two, read
-    from the bits of the length: exact, and far cheaper than a logarithm.
+    Also returns the log of the factor that was divided out. Unless the model has an integrator,
+    `count` is at most `block_length()`.
     """
+    if integrate := integrator(model):
+        samples, h = count if visit else 0, 1.0 if walk.h is None else walk.h
+        passage = integrate(walk.state, first, count, samples=samples, tangent=walk.tangent, h=h)
+        gathered = (
+            visit
+            and visit_samples(
+                lambda *given: (visit(*given), None), walk.gathered, passage.samples, first
+            )[0]
+        )
+        walk, growth = _rescaled(model, Walk(passage.state, passage.tangent, gathered, passage.h))
+        return walk, growth + passage.growth
 
     def body(walk: Walk, n: Array) -> Walk:
         state, tangent = linearised_step(model, walk.state, n)(walk.tangent)
         return Walk(state, tangent, visit(walk.gathered, state, n) if visit else None)
 
-    walk = loop(
-        body, walk, first, count, unroll=min(count, model.capabilities().tuning.unroll(walk.state))
-    )
-    info = jnp.finfo(float_dtype())
+    unroll = min(count, model.capabilities().tuning.unroll(walk.state))
+    return _rescaled(model, loop(body, walk, first, count, unroll=unroll))
+
+
+def _rescaled(model: Model, walk: Walk) -> tuple[Walk, Array]:
     size = jax.lax.stop_gradient(length(walk.tangent))
-    biased = jax.lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant
-    bias = info.maxexp - 1
-    factor = jax.lax.bitcast_convert_type((2 * bias - biased) << info.nmant, float_dtype())
+    factor, halvings = halving_factor(size)
     # At a superstable point the tangent vanishes. It counts as the smallest float and restarts.
     tangent = [
-        jnp.where(size < info.tiny, fresh, leaf * factor)
+        jnp.where(size < jnp.finfo(float_dtype()).tiny, fresh, leaf * factor)
         for leaf, fresh in zip(walk.tangent, generic_tangent(model, walk.state), strict=True)
     ]
-    return walk._replace(tangent=tangent), (biased - bias).astype(float_dtype()) * math.log(2)
+    return walk._replace(tangent=tangent), halvings * math.log(2)

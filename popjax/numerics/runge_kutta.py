@@ -87,7 +87,7 @@ def increment(h: ArrayLike, weights: Weights, slopes: Sequence[Y]) -> Y:
             jax.lax.mul(np.asarray(w, jnp.result_type(x)), x)
             for (w, _), x in zip(used, leaves, strict=True)
         ]
-        return h * functools.reduce(jax.lax.add, terms)
+        return functools.reduce(jax.lax.add, terms) * h
 
     return jax.tree.map(total, *(slope for _, slope in used))
 
@@ -136,11 +136,12 @@ def _rolled_step(
         def point(x: Array, *slopes: Array) -> Array:
             return x + h * functools.reduce(jnp.add, map(jnp.multiply, weights, slopes))
 
-        slope = rates(jax.tree.map(point, y, *kept), t + node * h)
+        slope = rates(jax.tree.map(point, y, *kept), node * h + t)
         end = jax.tree.map(lambda x, k: x + weight * h * k, end, slope)
         return (end, [*kept[1:], slope]), slope
 
     nodes = np.array([0, *map(tableau.node, tableau.a)], dtype)
+    rows = tuple(map(jnp.asarray, (recent, np.array(tableau.b, dtype), nodes)))
     first = y, [jax.tree.map(jnp.zeros_like, y)] * depth
-    (end, _), stacked = jax.lax.scan(stage, first, (recent, np.array(tableau.b, dtype), nodes))
+    (end, _), stacked = jax.lax.scan(stage, first, rows)
     return Step(end, [jax.tree.map(lambda x, i=i: x[i], stacked) for i in range(count)])

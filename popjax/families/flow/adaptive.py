@@ -1,8 +1,12 @@
-"""Error-controlled integration over one unit of time."""
+"""Error-controlled integration, with time counted in units of `dt`.
 
-import dataclasses
+Between samples a cell divides the way into equal steps. If it can go further it takes a step of 2,
+4, 8, ... samples, starting from a multiple of that number, and interpolates. With these block time
+steps (McMillan 1986), cells that run together step at the same samples and skip the rest together,
+yet no cell's steps depend on another's.
+"""
+
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,100 +14,192 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from popjax.core.precision import float_dtype
-from popjax.families.flow.solvers import Leaves, Method, Trial
+from popjax.families.flow.control import (
+    Rounding,
+    System,
+    error_of,
+    interpolation_error,
+    largest,
+    overreach,
+)
+from popjax.families.flow.solvers import Leaves, computed_once
+from popjax.numerics.runge_kutta import interpolate
+from popjax.numerics.scaling import halving_factor, power_of_two_below
 
-# `atol` excuses an error only in a step that changes the variable by less than this share.
-_GENTLE_CHANGE = 0.1
-_TINY_STEP = 1e-6
+# With samples this far apart, stopping at each costs too little for interpolation to pay.
+_MAX_STRIDE_TO_INTERPOLATE = 32
+
+# The inverse length of a step, and the coefficients of its interpolant.
+_Piece = tuple[Array, list[Leaves]]
 
 
-@dataclasses.dataclass(frozen=True)
-class System:
-    """The equations y' = rates(y, t, constants), where `rates` closes over no traced number.
+class Schedule(NamedTuple):
+    """How many samples to take, and the whole units of time between them."""
 
-    The first `width` leaves of y are a model's state, and each further `width` a derivative of it.
-    """
+    samples: int = 0
+    stride: int = 1
 
-    rates: Callable[[Leaves, Array, Leaves], Leaves]
-    width: int
-    method: Method
+
+class Solution(NamedTuple):
+    """y is infinite at the `end` if it blew up, and NaN if the solver gave up."""
+
+    end: Leaves
+    samples: Leaves  # of the leaves that are not rescaled; NaN after a failure
+    halvings: Array  # of the rescaled leaves
+    h: Array  # the step to try next
 
 
 class _Progress(NamedTuple):
     y: Leaves
+    slope: Leaves
+    n: Array  # whole units of time, so that the rest keeps its precision in a long run
     t: Array
     h: Array
-    trials: Array
+    trials: Array  # within this unit of time
+    halvings: Array
+    piece: _Piece | None  # of the last step that passed a sample
 
 
-def largest(leaves: Leaves) -> Array:
-    """The greatest magnitude in `leaves`; NaN if any is NaN."""
-    sizes = [jnp.abs(x).max(initial=0) if x.ndim else jnp.abs(x) for x in leaves]
-    return functools.reduce(jnp.maximum, sizes)
+def integrate(
+    system: System,
+    schedule: Schedule,
+    y: Leaves,
+    constants: Leaves,
+    rounding: Rounding,
+    span: Array,
+    h: Array,
+) -> Solution:
+    """Solve from time 0 to the whole number `span`, first trying a step of `h`.
 
-
-def integrate(system: System, y: Leaves, constants: Leaves, noise: Leaves) -> Leaves:
-    """y at time 1 from y at time 0: infinite if it blows up, and NaN if the solver gives up.
-
-    `noise` is the error that rounding alone may put in each leaf.
+    Samples that would lie beyond `span` repeat the end.
     """
+    zero, method = jnp.zeros((), float_dtype()), system.method
+    # A state that has already failed is carried through untouched.
+    failed = ~jnp.isfinite(largest(y[: system.width]))
+    trials = jnp.where(failed, method.max_steps, 0).astype(span.dtype)
+    piece = None
+    close = schedule.samples > 1 and schedule.stride < _MAX_STRIDE_TO_INTERPOLATE
+    if close and system.free and method.tableau.dense:
+        piece = zero, [_sampled(system, y)] * (3 + len(method.tableau.dense))
+    slope = system.rates(y, zero, constants)
+    now = _Progress(y, slope, jnp.zeros_like(span), zero, h, trials, zero, piece)
+
+    def reach(now: _Progress, goal: Array, leap: Array | None = None) -> _Progress:
+        return jax.lax.while_loop(
+            lambda now: (now.n < goal) & ~_stalled(now) & (now.trials < method.max_steps),
+            functools.partial(_attempt, system, constants, rounding, goal, schedule.stride, leap),
+            now,
+        )
+
+    def sample(now: _Progress, k: Array) -> tuple[_Progress, Leaves]:
+        goal = jnp.minimum((k + 1) * schedule.stride, span)
+        if now.piece is None:
+            now = reach(now, goal)
+            return now, [jnp.where(now.n < goal, jnp.nan, x) for x in _sampled(system, now.y)]
+        aligned = jnp.where(k == 0, schedule.samples, k & -k) * schedule.stride
+        now = reach(now, goal, jnp.minimum(aligned, span - k * schedule.stride))
+        assert now.piece is not None
+        inverse, coefficients = now.piece
+        between = interpolate(coefficients, 1 - (now.n - goal).astype(float_dtype()) * inverse)
+        lost = jnp.where(now.n < goal, jnp.nan, zero)
+        pairs = zip(between, _sampled(system, now.y), strict=True)
+        return now, [jnp.where(now.n > goal, x, end + lost) for x, end in pairs]
+
+    if schedule.samples:
+        now, samples = jax.lax.scan(sample, now, jnp.arange(schedule.samples, dtype=span.dtype))
+    else:
+        now, samples = reach(now, span), []
+    ruin = jnp.where(_blew_up(system, now), jnp.inf, jnp.nan)
+    end = [jnp.where((now.n < span) & ~failed, ruin, x) for x in now.y]
+    return Solution(end, samples, now.halvings, now.h)
+
+
+def _sampled(system: System, y: Leaves) -> Leaves:
+    return [x for leaf, x in enumerate(y) if not system.is_rescaled(leaf)]
+
+
+def _stalled(now: _Progress) -> Array:
     info = jnp.finfo(float_dtype())
+    return now.h < 4 * info.eps * now.t + info.tiny**0.5
+
+
+def _blew_up(system: System, now: _Progress) -> Array:
+    info, state = jnp.finfo(float_dtype()), now.y[: system.width]
+    growth = [
+        jnp.where(jnp.sign(x) * rate > 0, rate / x, 0)
+        for x, rate in zip(state, now.slope, strict=False)
+    ]
+    return (_stalled(now) & (largest(growth) > info.eps**-0.4)) | (largest(state) > info.max**0.45)
+
+
+def _attempt(
+    system: System,
+    constants: Leaves,
+    rounding: Rounding,
+    goal: Array,
+    stride: int,
+    leap: Array | None,
+    now: _Progress,
+) -> _Progress:
+    """Try one step towards `goal` or, from the sample before it, of up to `leap` past that."""
 
     def rates(y: Leaves, t: Array) -> Leaves:
         return system.rates(y, t, constants)
 
-    def stalled(now: _Progress) -> Array:
-        return now.h < 4 * info.eps * now.t + info.tiny**0.5
+    method, real = system.method, float_dtype()
+    target = goal if system.free else now.n + 1
+    left = (target - now.n).astype(real) - now.t
+    # Equal steps leave no sliver at the end, and do not vary with small changes in y.
+    pieces = jnp.ceil(left / now.h)
+    h = left / pieces
+    if leap is not None:
+        far = jnp.minimum(stride * power_of_two_below(now.h * (1 / stride)), leap.astype(real))
+        leaps = (left == stride) & (far > stride)
+        h = computed_once(jnp.where(leaps, far, h), h)
+        target = jnp.where(leaps, now.n + far.astype(now.n.dtype), target)
 
-    def unfinished(now: _Progress) -> Array:
-        return (now.t < 1) & ~stalled(now) & (now.trials < system.method.max_steps)
+    t = now.n.astype(real) + now.t
+    judge = functools.partial(error_of, system, now.y, h, rounding)
+    trial = method.trial(rates, now.y, now.slope, t, h, judge)
+    error, piece = computed_once(judge(trial), h), now.piece
+    if leap is not None:
 
-    def attempt(now: _Progress) -> _Progress:
-        # Equal steps leave no sliver at the end, and do not vary with small changes in y.
-        pieces = jnp.ceil((1 - now.t) / now.h)
-        h = (1 - now.t) / pieces
-        judge = functools.partial(_error, system, now.y, h, noise)
-        trial = system.method.trial(rates, now.y, now.t, h, judge)
-        error = judge(trial)
-        accepted = error <= 1
-        y = [jnp.where(accepted, new, old) for new, old in zip(trial.end, now.y, strict=True)]
-        t = jnp.where(accepted, jnp.where(pieces > 1, now.t + h, 1), now.t)
-        return _Progress(y, t, h * system.method.step_factor(error), now.trials + 1)
+        def interpolated(_: object) -> tuple[Array, Array, _Piece | None]:
+            coefficients = method.interpolant(rates, now.y, t, h, trial)
+            own = interpolation_error(system, rates, t, h, coefficients, trial)
+            piece = 1 / h, [_sampled(system, x) for x in coefficients]
+            return jnp.bool_(False), jnp.maximum(error, own), piece
 
-    # A state that has already failed is carried through untouched.
-    failed = ~jnp.isfinite(largest(y))
-    first = _Progress(y, failed.astype(float_dtype()), jnp.ones((), float_dtype()), jnp.int32(0))
-    last = jax.lax.while_loop(unfinished, attempt, first)
+        # Unlike a `cond`, a loop of one pass is skipped under `vmap` too if no cell needs it.
+        due = leaps & (error <= 1)
+        _, error, piece = jax.lax.while_loop(lambda x: x[0], interpolated, (due, error, piece))
 
-    state = last.y[: system.width]
-    growth = [
-        jnp.where(jnp.sign(x) * rate > 0, rate / x, 0)
-        for x, rate in zip(state, rates(last.y, last.t), strict=False)
-    ]
-    blown = (stalled(last) & (largest(growth) > info.eps**-0.4)) | (largest(state) > info.max**0.45)
-    return [jnp.where(last.t < 1, jnp.where(blown, jnp.inf, jnp.nan), x) for x in last.y]
+    accepted, long, after = error <= 1, h > 1, h * method.step_factor(error)
+    if system.free:
+        risk = computed_once(overreach(system, now.y, h, trial), h)
+        accepted &= (risk <= 1) | ~long
+        safe = jnp.where(0.9 * h > risk, 0.9 * h / risk, 1)
+        after = jnp.minimum(jnp.where(long, jnp.maximum(after, 1), after), safe)
 
-
-def _error(system: System, y: Leaves, h: Array, noise: Leaves, trial: Trial) -> Array:
-    """The largest error of a trial step, as a multiple of what is allowed."""
-    rtol = system.method.tolerances[0]
-    info, width = jnp.finfo(float_dtype()), system.width
-    sizes = [jnp.maximum(jnp.abs(a), jnp.abs(b)) for a, b in zip(y, trial.end, strict=True)]
-    allowed = []
-    for x, rate, size, atol in zip(y[:width], trial.rates, sizes, noise, strict=False):
-        # A rare species keeps its relative accuracy, since it may recover. `atol` is for a variable
-        # whose rate is mostly rounding error, or that is leaving or crossing zero.
-        excused = (h * jnp.abs(rate) <= _GENTLE_CHANGE * jnp.abs(x)) | (x == 0) | (h < _TINY_STEP)
-        allowed.append(rtol * size + jnp.where(excused, atol, 0) + info.tiny**0.75)
-    for first in range(width, len(y), width):
-        size = rtol * (largest(sizes[first : first + width]) + max(info.tiny**0.75, 1e-40))
-        allowed += [size + floor for floor in noise[first : first + width]]
-    ratios = [e / limit for e, limit in zip(trial.error, allowed, strict=True)]
-    return jnp.where(largest(sizes) < jnp.inf, largest(ratios), jnp.inf)
+    whole = jnp.floor(now.t + h)
+    n = jnp.where(pieces > 1, now.n + whole.astype(now.n.dtype), target)
+    moved = trial.end, trial.slopes[-1], n, jnp.where(pieces > 1, now.t + h - whole, 0)
+    y, slope, n, t = jax.tree.map(functools.partial(jax.lax.select, accepted), moved, now[:4])
+    trials = jnp.where(n > now.n, 0, now.trials + ~long)
+    later = _Progress(y, slope, n, t, after, trials, now.halvings, piece)
+    return _rescaled(system, later, n > now.n) if system.rescaled else later
 
 
-def units_of(first: list[Array]) -> Leaves:
-    """The size at which each variable starts, or else the largest of the others; at most 1."""
-    sizes = [jnp.minimum(jnp.abs(jnp.asarray(x, float_dtype())), 1) for x in first]
-    most = largest(sizes)
-    return [jnp.where(size > 0, size, jnp.where(most > 0, most, 1)) for size in sizes]
+def _rescaled(system: System, now: _Progress, due: Array) -> _Progress:
+    """`now`, with its tangent brought to a size in [1, 2) if that is `due`.
+
+    It is due once in a unit of time. A tangent that decays extremely fast then falls below the
+    size at which its error is controlled, and does not hold up the state.
+    """
+    size = largest(now.y[system.width : 2 * system.width])
+    factor, halvings = halving_factor(jnp.where(due & (size > 0), size, 1))
+    y, slope = (
+        [x * factor if system.is_rescaled(leaf) else x for leaf, x in enumerate(leaves)]
+        for leaves in (now.y, now.slope)
+    )
+    return now._replace(y=y, slope=slope, halvings=now.halvings + halvings)

@@ -11,7 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from popjax.core.capabilities import Capabilities, Discretisation, StateSpace, TimeAxis, VectorField
+from popjax.core.capabilities import (
+    Capabilities,
+    Discretisation,
+    Passage,
+    StateSpace,
+    TimeAxis,
+    VectorField,
+)
 from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.explaining import explaining
 from popjax.core.fields import ParamInfo, as_arrays, option
@@ -20,11 +27,10 @@ from popjax.core.paths import with_fields
 from popjax.core.precision import float_dtype
 from popjax.core.status import Status, status_if
 from popjax.core.stepping import as_duration, check_same_shapes
-from popjax.families.flow.adaptive import units_of
-from popjax.families.flow.forward import flow_forwards
+from popjax.families.flow.adaptive import Schedule
+from popjax.families.flow.integration import InitialValueProblem
 from popjax.families.flow.rest import rest_problem
 from popjax.families.flow.solvers import SOLVERS, Leaves, Method
-from popjax.families.flow.variational import solution
 
 _OPTIONS = {"dt": float, "solver": str, "rtol": float, "atol": float, "max_steps": int}
 
@@ -33,8 +39,9 @@ class Flow(Model):
     """A system of ordinary differential equations. Define `initial_state` and `rates`.
 
     Args:
-        dt: The model time between the states that measures see. The solver takes as many steps
-            within it as accuracy needs. Keep it below a tenth of the shortest period of interest.
+        dt: The model time between the states that measures see. Keep it below a tenth of the
+            shortest period of interest. The solver takes the steps that accuracy needs, but none
+            longer than `dt` if the rates depend on time or have a switch.
         solver: "dopri8", "tsit5", or the implicit "kvaerno5" (also "stiff").
         rtol: The relative error allowed in each variable in one of the solver's steps.
         atol: The absolute error allowed in a variable that is near zero and hardly changing. It
@@ -69,7 +76,7 @@ class Flow(Model):
         """The rate of change of each entry of `state` at time `t`."""
 
     def step(self, state: State, t: Array) -> State:
-        return self._flow(state, t, self.dt)
+        return self._problem(state).after(t, self.dt)
 
     def capabilities(self) -> Capabilities:
         return Capabilities(
@@ -79,9 +86,12 @@ class Flow(Model):
             equilibrium=lambda: rest_problem(self),
             vector_field=VectorField(
                 self._vector_field,
-                self._flow,
-                type(self).step is Flow.step,
-                solve_forward=lambda state, t, span: flow_forwards(self, state, t, span),
+                lambda state, t, span: self._problem(state).after(t, span),
+                is_whole_step=type(self).step is Flow.step,
+                integrate=self._integrate,
+                solve_forward=lambda state, t, span: self._problem(state).after(
+                    t, span, forward_only=True
+                ),
                 with_max_steps=lambda steps: with_fields(self, max_steps=steps),
             ),
         )
@@ -94,18 +104,25 @@ class Flow(Model):
         check_same_shapes(f"{type(self).__name__}.rates", state, rates)
         return _as_real(rates)
 
-    def _flow(self, state: State, t: ArrayLike, span: ArrayLike) -> State:
-        """The state at time `t + span`. Both may be traced."""
+    def _problem(self, state: State) -> InitialValueProblem:
         model = as_arrays(self)
-        leaves, structure = jax.tree.flatten(_as_real(state))
-
-        def rates(y: Leaves, share: Array) -> Leaves:
-            change = model._vector_field(jax.tree.unflatten(structure, y), t + span * share)
-            return [jnp.asarray(span, float_dtype()) * x for x in jax.tree.leaves(change)]
-
         method = Method(self.solver.lower(), self.rtol, self.atol, self.max_steps)
-        units = units_of(structure.flatten_up_to(model.initial_state()))  # type: ignore[attr-defined]
-        return jax.tree.unflatten(structure, solution(rates, leaves, units, method))
+        return InitialValueProblem(
+            model._vector_field, _as_real(state), model.initial_state(), method, self.dt
+        )
+
+    def _integrate(
+        self,
+        state: State,
+        first: ArrayLike,
+        count: ArrayLike,
+        *,
+        samples: int = 0,
+        stride: int = 1,
+        tangent: Leaves | None = None,
+        h: ArrayLike = 1.0,
+    ) -> Passage:
+        return self._problem(state).passage(first, count, Schedule(samples, stride), tangent, h)
 
     def _status(self, state: State) -> Array:
         # The solver leaves infinity after a blow-up, and NaN where it gave up.
@@ -132,5 +149,5 @@ class PopulationFlow(Flow):
         return replace(own, state=replace(own.state, initial_bounds=ParamInfo(low=0)))
 
 
-def _as_real(tree: Any) -> Any:
+def _as_real(tree: State) -> State:
     return jax.tree.map(lambda x: jax.lax.convert_element_type(jnp.asarray(x), float_dtype()), tree)

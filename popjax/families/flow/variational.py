@@ -4,9 +4,10 @@ Differentiating the solver's own steps goes wrong at an equilibrium, where the s
 perturbations move fast. Here a perturbation is integrated under error control of its own.
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,61 +16,92 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from popjax.core.precision import float_dtype
-from popjax.families.flow.adaptive import System, integrate, largest
-from popjax.families.flow.solvers import Leaves, Method, Rates
+from popjax.families.flow.adaptive import Schedule, Solution, integrate
+from popjax.families.flow.control import Rounding, System, largest, rounding_share
+from popjax.families.flow.solvers import Leaves
 
 # A change in the leaves of y, and in those constants that change.
 _Direction = tuple[Leaves, Leaves]
+_Image = TypeVar("_Image")
+
+# Two solutions of one problem that end this far apart, for their size, are on different orbits.
+_PARTED_BEYOND = 0.1
+
+#: `integrate`, differentiable to any order, in both modes, in y and the constants.
+solve = jax.custom_jvp(integrate, nondiff_argnums=(0, 1))
+#: For forward mode alone, which then compiles one solver: y comes with its derivative.
+solve_forward = jax.custom_jvp(integrate, nondiff_argnums=(0, 1))
 
 
-def solution(rates: Rates, y: Leaves, units: Leaves, method: Method) -> Leaves:
-    """y at time 1, differentiable to any order, in both modes, in y and all that `rates` uses.
+@functools.partial(solve.defjvp, symbolic_zeros=True)
+def _solve_jvp(
+    system: System, schedule: Schedule, primals: tuple, tangents: tuple
+) -> tuple[Solution, Solution]:
+    y, (moving, direction) = primals[0], _direction(tangents)
+    solution = solve(system, schedule, *primals)
+    reached = jax.lax.stop_gradient(solution)
 
-    `units` has the size of each variable that `atol` is a share of.
-    """
-    traced = jax.make_jaxpr(rates)(y, jnp.zeros((), float_dtype()))
-    jaxpr = traced.jaxpr
-
-    def closed(y: Leaves, t: Array, constants: Leaves) -> Leaves:
-        return [jnp.asarray(x) for x in jax.core.eval_jaxpr(jaxpr, constants, *y, t)]
-
-    noise = jax.lax.stop_gradient([method.tolerances[1] * unit for unit in units])
-    return _solve(System(closed, len(y), method), y, list(traced.consts), noise)
-
-
-_solve = jax.custom_jvp(integrate, nondiff_argnums=(0,))
-
-
-@functools.partial(_solve.defjvp, symbolic_zeros=True)
-def _solve_jvp(system: System, primals: tuple, tangents: tuple) -> tuple[Leaves, Leaves]:
-    y, constants, noise = primals
-    moving = [i for i, x in enumerate(tangents[1]) if not isinstance(x, SymbolicZero)]
-    varied = _variational(system, len(y), len(constants), moving)
-
-    def push(direction: _Direction) -> Leaves:
+    @jax.jit  # it is called twice, and traced once
+    def push(direction: _Direction) -> tuple[Leaves, Leaves]:
         size = jax.lax.stop_gradient(largest([*direction[0], *direction[1]]))
         size = jnp.where(size > 0, size, 1)
-        dy, changes = jax.tree.map(lambda x: x / size, direction)
-        # A relative change in a constant moves y by at least its rounding error times as much.
-        shares = [
-            x / jnp.maximum(jnp.abs(constants[i]), 1e-6)
-            for i, x in zip(moving, changes, strict=True)
+        unit = jax.tree.map(lambda x: x / size, direction)
+        both = _with_derivative(solve, system, schedule, primals, moving, unit)
+        size = jnp.where(_parted(y, reached.end, both.end, system.width), jnp.nan, size)
+        rescaled = size * jnp.exp2(jax.lax.stop_gradient(both.halvings) - reached.halvings)
+        end = [
+            x * (rescaled if system.is_rescaled(leaf) else size)
+            for leaf, x in enumerate(both.end[len(y) :])
         ]
-        share = (
-            100 * jnp.finfo(float_dtype()).eps * largest([jnp.zeros((), float_dtype()), *shares])
-        )
-        floors = jax.lax.stop_gradient([*noise, *(share * jnp.abs(x) for x in y)])
-        end = _solve(varied, [*y, *dy], [*constants, *changes], floors)
-        return [x * size for x in end[len(y) :]]
+        return end, [x * size for x in both.samples[len(solution.samples) :]]
 
-    dy = [jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x for x in tangents[0]]
-    direction = dy, [tangents[1][i] for i in moving]
-    return _solve(system, y, constants, noise), _as_linear(push, direction, y)
+    zero = jnp.zeros((), float_dtype())
+    return solution, Solution(*_as_linear(push, direction, solution[:2]), zero, zero)
 
 
-def _variational(system: System, leaves: int, count: int, moving: list[int]) -> System:
+@functools.partial(solve_forward.defjvp, symbolic_zeros=True)
+def _solve_forward_jvp(
+    system: System, schedule: Schedule, primals: tuple, tangents: tuple
+) -> tuple[Solution, Solution]:
+    assert not (schedule.samples or system.rescaled)
+    both = _with_derivative(solve_forward, system, schedule, primals, *_direction(tangents))
+    half, zero = len(primals[0]), jnp.zeros((), float_dtype())
+    return both._replace(end=both.end[:half]), Solution(both.end[half:], [], zero, zero)
+
+
+def _direction(tangents: tuple) -> tuple[list[int], _Direction]:
+    """Which constants change, and the changes in y and in them."""
+    dy, changes, *_ = tangents
+    moving = [i for i, x in enumerate(changes) if not isinstance(x, SymbolicZero)]
+    dy = [jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x for x in dy]
+    return moving, (dy, [changes[i] for i in moving])
+
+
+def _with_derivative(
+    solver: Callable[..., Solution],
+    system: System,
+    schedule: Schedule,
+    primals: tuple,
+    moving: list[int],
+    direction: _Direction,
+) -> Solution:
+    (y, constants, rounding, span, h), (dy, changes) = primals, direction
+    share = jax.lax.stop_gradient(rounding_share([constants[i] for i in moving], changes))
+    rounding = Rounding(rounding.state, rounding.shares + [share] * (len(y) // system.width))
+    varied = variational(system, len(y), len(constants), moving)
+    return solver(varied, schedule, [*y, *dy], [*constants, *changes], rounding, span, h)
+
+
+def _parted(first: Leaves, end: Leaves, other: Leaves, width: int) -> Array:
+    """Whether chaos took the derivative's own solution elsewhere, as to another attractor."""
+    gap = largest([a - b for a, b in zip(end[:width], other, strict=False)])
+    return gap > _PARTED_BEYOND * largest([*first[:width], *end[:width]])
+
+
+def variational(system: System, leaves: int, count: int, moving: Sequence[int] = ()) -> System:
     """The system of y and its derivative; the changes in `moving` constants follow the `count`."""
 
+    @jax.jit
     def rates(both: Leaves, t: Array, numbers: Leaves) -> Leaves:
         def of(y: Leaves, values: Leaves) -> Leaves:
             given = dict(zip(moving, values, strict=True))
@@ -79,17 +111,17 @@ def _variational(system: System, leaves: int, count: int, moving: list[int]) -> 
         value, change = jax.jvp(of, at, (both[leaves:], numbers[count:]))
         return [*value, *change]
 
-    return System(rates, system.width, system.method)
+    return dataclasses.replace(system, rates=rates)
 
 
-def _as_linear(push: Callable[[_Direction], Leaves], direction: _Direction, like: Leaves) -> Leaves:
+def _as_linear(push: Callable[[_Direction], _Image], direction: _Direction, like: _Image) -> _Image:
     """`push(direction)`, in a form that JAX can transpose although `push` adapts its steps.
 
     It is posed as the triangular system u = direction, v - J u = 0. Forward mode calls `push` and
     the compiler drops the Jacobian J; reverse mode and higher derivatives use J.
     """
     u, to_direction = ravel_pytree(direction)
-    v, to_leaves = ravel_pytree(like)
+    v, to_image = ravel_pytree(like)
 
     def pushed(u: Array) -> Array:
         return ravel_pytree(push(to_direction(u)))[0]
@@ -100,11 +132,11 @@ def _as_linear(push: Callable[[_Direction], Leaves], direction: _Direction, like
     def equations(x: Array) -> Array:
         return jnp.concatenate([x[:split], x[split:] - (jacobian * x[:split]).sum(axis=1)])
 
-    def forward(_: Any, x: Array) -> Array:
+    def forward(_: Callable, x: Array) -> Array:
         return jnp.concatenate([x[:split], x[split:] + pushed(x[:split])])
 
-    def backward(_: Any, x: Array) -> Array:
+    def backward(_: Callable, x: Array) -> Array:
         return jnp.concatenate([x[:split] + (jacobian.T * x[split:]).sum(axis=1), x[split:]])
 
     given = jnp.concatenate([u, jnp.zeros(v.shape, v.dtype)])
-    return to_leaves(jax.lax.custom_linear_solve(equations, given, forward, backward)[split:])
+    return to_image(jax.lax.custom_linear_solve(equations, given, forward, backward)[split:])
