@@ -27,6 +27,7 @@ def public_classes(base: type = object) -> dict[str, type]:
         for name, item in sorted(found.items())
         if isinstance(item, type)
         and issubclass(item, base)
+        and item is not Measure
         and not getattr(item, "__abstractmethods__", None)
     }
 

@@ -40,7 +40,7 @@ def study_code(arguments: Mapping[str, Any]) -> StudyCode:
     with precision():
         for model in pieces:
             if isinstance(model, Model) and user_code_in((model, measure)).present:
-                model = discretised_for(model, {}, measure._horizon() if measure else None)
+                model = discretised_for(model, {}, measure.time_simulated() if measure else None)
                 traces.append(trace(_every_method, (model, np.zeros((), int))))
                 traces += [trace(_measured, (model, measure))] if measure else []
     for each in traces:

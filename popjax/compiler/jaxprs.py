@@ -1,9 +1,10 @@
 """Reads traced equations in the same way under every version of JAX."""
 
-from collections.abc import Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
 _Item = TypeVar("_Item")
 
@@ -21,6 +22,24 @@ def callee(equation: JaxprEqn) -> ClosedJaxpr | None:
     if equation.primitive.name not in _CALLS:
         return None
     return closed(equation.params.get("call_jaxpr") or equation.params["jaxpr"])
+
+
+def as_function(equation: JaxprEqn) -> Callable[..., list[Any]]:
+    """`equation` as a function from its inputs to a list of its outputs."""
+    primitive = equation.primitive
+    if not any(isinstance(x, ClosedJaxpr) or callable(x) for x in equation.params.values()):
+        if primitive.multiple_results:
+            return lambda *inputs: primitive.bind(*inputs, **equation.params)
+        return lambda *inputs: [primitive.bind(*inputs, **equation.params)]
+
+    # Binding a primitive that holds functions differs between versions of JAX.
+    def function(*inputs: Any) -> list[Any]:
+        blank = jax.make_jaxpr(lambda *inputs: ())(*inputs).jaxpr
+        alone = equation.replace(invars=list(blank.invars))
+        jaxpr = blank.replace(outvars=equation.outvars, eqns=[alone], effects=equation.effects)
+        return jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*inputs)
+
+    return function
 
 
 def scan_counts(equation: JaxprEqn) -> tuple[int, int]:

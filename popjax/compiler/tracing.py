@@ -53,6 +53,12 @@ class Trace:
     fingerprint: Fingerprint | None = None
     _derived: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
+    def __call__(self, *arguments: Any) -> Any:
+        """The result for these `arguments`, compiled. It can be differentiated and batched."""
+        compiled = self.derived("jit", lambda: _jitted(self.jaxpr))
+        outputs = compiled(*filter(is_number, jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(jax.tree.structure(self.outputs), outputs)
+
     def derived(self, key: Hashable, make: Callable[[], _T]) -> _T:
         """`make()`, which is kept for as long as this trace is."""
         with _lock:
@@ -148,10 +154,7 @@ def jit(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
     @functools.wraps(function)
     def compiled(*arguments: _P.args, **named: _P.kwargs) -> _T:
-        traced = trace(split, (arguments, named))
-        numbers = filter(is_number, jax.tree.leaves((arguments, named)))
-        outputs = traced.derived("jit", lambda: _jitted(traced.jaxpr))(*numbers)
-        arrays, rest = jax.tree.unflatten(jax.tree.structure(traced.outputs), outputs)
+        arrays, rest = trace(split, (arguments, named))(arguments, named)
         return eqx.combine(arrays, rest.value)
 
     return compiled

@@ -23,7 +23,7 @@ from popjax.compiler.footprint import inner_jaxprs
 from popjax.compiler.user_code import Listener, UserFunction, defined_in, listening, user_code_in
 from popjax.core.precision import float_dtype, precision
 
-_LIBRARIES = (Path(jax.__file__).parent, Path(__file__).parent.parent)
+JAX_FOLDER, POPJAX_FOLDER = Path(jax.__file__).parent, Path(__file__).parent.parent
 _PLAIN = (bool, int, float, complex, str, bytes, np.generic)
 
 _generation = jax.make_user_context(0)
@@ -82,7 +82,7 @@ def is_library_call(equation: JaxprEqn) -> bool:
     if equation.primitive.name == "scan" or not called:
         return False
     file = Path(called[0].debug_info.func_filename or "")
-    return any(map(file.is_relative_to, _LIBRARIES))
+    return file.is_relative_to(JAX_FOLDER) or file.is_relative_to(POPJAX_FOLDER)
 
 
 def own_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

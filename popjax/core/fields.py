@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, dataclass_transform
+from typing import TYPE_CHECKING, Any, ClassVar, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -149,12 +149,20 @@ def _owner(cls: type, attribute: str) -> type:
     return next(base for base in cls.__mro__ if attribute in vars(base))
 
 
+def _is_real(annotation: object) -> bool:
+    """Whether a field is annotated `float`, `float | None` or as a tuple of floats."""
+    text = annotation.__name__ if annotation is float else str(annotation)
+    return text.startswith(("float", "tuple[float"))
+
+
 class Component(Watched, metaclass=_ComponentMeta):
     """An Equinox module that checks its parameters' bounds and corrects misspelt keywords.
 
     A field with a plain default is a parameter if it is annotated `float`, and an option if it is
     annotated `int`, `bool` or `str`. Every leaf is then a float, as `jax.grad` requires.
     """
+
+    _floats_are_options: ClassVar[bool] = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -175,10 +183,10 @@ class Component(Watched, metaclass=_ComponentMeta):
                         cls, name, option(default, converter=converter, kw_only=inherited.kw_only)
                     )
                     continue
-            if kind == "float":
-                setattr(cls, name, param(default))
-            elif kind in ("int", "bool", "str"):
+            if kind in ("int", "bool", "str") or (cls._floats_are_options and _is_real(annotation)):
                 setattr(cls, name, option(default))
+            elif kind == "float":
+                setattr(cls, name, param(default))
 
     def __repr__(self) -> str:
         def shown(leaf: Any) -> Any:

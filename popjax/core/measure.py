@@ -1,20 +1,23 @@
 """The measure contract: a pure function from a model to a dict of arrays."""
 
 import abc
+import types
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from popjax.compiler.tracing import jit
-from popjax.compiler.user_code import in_user_code
+from popjax.compiler.index_checks import IndexChecks, checking, is_checking
+from popjax.compiler.tracing import trace
+from popjax.compiler.user_code import in_user_code, listening
 from popjax.core.errors import PopjaxError
-from popjax.core.fields import Component, as_arrays, option
+from popjax.core.fields import Component, as_arrays, is_traced, option
 from popjax.core.labels import Labels, flag_attrs
 from popjax.core.loop import is_tracing_for_tiles
 from popjax.core.model import Model, State
+from popjax.core.overrun import checked_run, warn_of_overrun
 from popjax.core.status import Status, first_failure, is_float, overflow_status
 from popjax.core.stepping import advance_twice, as_duration, count_steps, start
 
@@ -22,7 +25,25 @@ Results = dict[str, Array]
 
 
 class Measure(Component):
-    """A built-in measure. Its results include `status`; numbers are NaN where that is not 0."""
+    """Something to work out from a model. To write your own, define `measure`.
+
+    The fields are its options. An instance goes to `sweep`, or is called on a model. Its results
+    include `status`, and numbers are NaN where that is not 0.
+    """
+
+    _floats_are_options: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if type(vars(cls).get("measure")) is types.FunctionType:
+            cls._measure = Measure._measure  # type: ignore[method-assign]
+
+    def __check_init__(self) -> None:
+        if _is_users(self) and type(self).measure is Measure.measure:
+            raise PopjaxError(
+                f"{type(self).__name__} does not say what it measures. Derive a class from "
+                "pj.Measure, and define measure(self, model) to return a dict of numbers or arrays."
+            )
 
     def __call__(self, model: Model) -> Results:
         if not isinstance(model, Model):
@@ -31,25 +52,78 @@ class Measure(Component):
             )
         if is_tracing_for_tiles() and not in_user_code():  # the engine keeps the whole kernel
             return self._measure(as_arrays(model))
-        return _compiled(*as_arrays((self, model)))
+        arguments = as_arrays((self, model))
+        # Without the cache, each call would compile the measure's loops again.
+        with checking(False):
+            traced = trace(_measured, arguments)
+        if is_checking():
+            check_indices(*arguments)
+        elif not is_traced(arguments) and not in_user_code():
+            warn_of_overrun(traced.user_calls, check_indices, [arguments])
+        return traced(*arguments)
 
-    @abc.abstractmethod
+    def measure(self, model: Model) -> Mapping[str, ArrayLike]:
+        """The results for one model, computed with `jax.numpy`. They may include a `status`."""
+        built_in = (vars(base).get("_measure") for base in type(self).__mro__)
+        return next(f for f in built_in if f and f is not Measure._measure)(self, as_arrays(model))
+
+    def labels(self, model: Model) -> Labels:
+        """The dimensions, coordinates and attributes of the results that are arrays."""
+        return self._labels(model)
+
+    def time_simulated(self) -> float | None:
+        """How much model time the measure simulates, if known. Some families size grids by it."""
+        return self._horizon()
+
     def _measure(self, model: Model) -> Results:
         """The results, for a model whose parameters are JAX arrays."""
+        return _as_results(self.measure(model))
 
     def _labels(self, model: Model) -> Labels:
-        """Dimensions, coordinates and attributes of the results. Called on the host."""
         return Labels()
 
     def _horizon(self) -> float | None:
-        """The model time that this measure simulates, if it is known."""
         return None
 
 
-@jit
-def _compiled(measure: Measure, model: Model) -> Results:
-    """Without this, each direct call of a measure would compile its loops again."""
+def _is_users(measure: Measure) -> bool:
+    return type(measure)._measure is Measure._measure
+
+
+def _measured(measure: Measure, model: Model) -> Results:
     return measure._measure(model)
+
+
+def check_indices(measure: Measure, model: Model) -> None:
+    """The work of `measure` that `warn_of_overrun` checks.
+
+    A built-in measure may compute steps beyond its window and discard them, so a plain run through
+    that window stands in for it.
+    """
+    if isinstance(measure, MeasureList):
+        for each in measure.measures:
+            check_indices(each, model)
+    elif isinstance(measure, _Function) or _is_users(measure):
+        with listening(IndexChecks()):
+            measure._measure(model)
+    else:
+        checked_run(model, measure.time_simulated())
+
+
+def _as_results(results: object) -> Results:
+    """What a user's measure returned, as arrays with a status."""
+    if not isinstance(results, Mapping) or not results:
+        raise PopjaxError(
+            "A measure returns a dict of numbers or arrays, such as {'peak': x}, but "
+            f"this one returned {type(results).__name__}."
+        )
+    arrays = {str(name): jnp.asarray(value) for name, value in results.items()}
+    if "status" in arrays:
+        return arrays
+    return {
+        name: jnp.where(jnp.isfinite(value), value, jnp.nan) if is_float(value) else value
+        for name, value in arrays.items()
+    } | {"status": overflow_status(arrays)}
 
 
 class Settled(NamedTuple):
@@ -100,22 +174,10 @@ class _Function(Measure):
         return {"name": "function", "function": self.function}
 
     def _measure(self, model: Model) -> Results:
-        results = self.function(model)
-        if not isinstance(results, Mapping) or not results:
-            raise PopjaxError(
-                "A measure returns a dict of numbers or arrays, such as {'peak': x}, but "
-                f"this one returned {type(results).__name__}."
-            )
-        arrays = {str(name): jnp.asarray(value) for name, value in results.items()}
-        if "status" in arrays:
-            return arrays
-        return {
-            name: jnp.where(jnp.isfinite(value), value, jnp.nan) if is_float(value) else value
-            for name, value in arrays.items()
-        } | {"status": overflow_status(arrays)}
+        return _as_results(self.function(model))
 
 
-class _Together(Measure):
+class MeasureList(Measure):
     """Several measures of one model. Those with equal transients share them."""
 
     measures: tuple[Measure, ...]
@@ -128,7 +190,7 @@ class _Together(Measure):
         merged: Results = {}
         statuses = []
         for measure in self.measures:
-            if isinstance(measure, TrajectoryMeasure):
+            if isinstance(measure, TrajectoryMeasure) and not _is_users(measure):
                 if measure.transient not in transients:
                     transients[measure.transient] = settle(model, measure.transient)
                 results = measure._after(model, transients[measure.transient])
@@ -146,7 +208,7 @@ class _Together(Measure):
     def _labels(self, model: Model) -> Labels:
         labels = Labels(attrs={"status": flag_attrs(Status)})
         for measure in self.measures:
-            own = measure._labels(model).in_use()
+            own = measure.labels(model).in_use()
             for dim in own.coords.keys() & labels.coords.keys():
                 if not np.array_equal(own.coords[dim], labels.coords[dim]):
                     raise PopjaxError(
@@ -157,12 +219,12 @@ class _Together(Measure):
         return labels
 
     def _horizon(self) -> float | None:
-        return max(filter(None, (measure._horizon() for measure in self.measures)), default=None)
+        return max(filter(None, (each.time_simulated() for each in self.measures)), default=None)
 
 
-def as_measure(measure: Any) -> Measure:
+def as_measure(measure: Any) -> MeasureList:
     """One `Measure` from a measure, a user's function or a list of them."""
-    if isinstance(measure, _Together):
+    if isinstance(measure, MeasureList):
         return measure
     listed = (
         measure if isinstance(measure, Sequence) and not isinstance(measure, str) else [measure]
@@ -179,4 +241,4 @@ def as_measure(measure: Any) -> Measure:
                 f"{item!r} is not a measure. Give one such as pj.Lyapunov(), a function of a "
                 "model that returns a dict, or a list of them."
             )
-    return _Together(tuple(m if isinstance(m, Measure) else _Function(m) for m in listed))
+    return MeasureList(tuple(m if isinstance(m, Measure) else _Function(m) for m in listed))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ from jaxtyping import Array
 from popjax.compiler.kernel import TracedKernel, kernel_for
 from popjax.core.checks import checked_model
 from popjax.core.labels import Labels
-from popjax.core.measure import Measure, Results, as_measure
+from popjax.core.measure import Measure, MeasureList, Results, as_measure, check_indices
 from popjax.core.model import Model, discretised_for
+from popjax.core.overrun import warn_of_overrun
 from popjax.core.paths import set_parameters
 from popjax.core.precision import precision, resolve_dtype
 from popjax.engine.dataset import labelled, provenance, variable_dims, xarray_warming_up
@@ -38,7 +39,7 @@ class Job:
 
     model: Model
     grid: Grid
-    measure: Measure
+    measure: MeasureList
     dtype: np.dtype
 
     @property
@@ -48,12 +49,20 @@ class Job:
     @functools.cached_property
     def kernel(self) -> TracedKernel:
         cell = [np.zeros(2, np.uint32), *(np.zeros(()) for _ in self.grid.columns)]
-        return kernel_for(_measure_cell, self.shared, cell, self.dtype)
+        kernel = kernel_for(_measure_cell, self.shared, cell, self.dtype)
+        warn_of_overrun(kernel.user_calls, check_indices, self._extremes())
+        return kernel
+
+    def _extremes(self) -> Iterator[tuple[Measure, Model]]:
+        """The measure and the model, with every swept value at its least and at its greatest."""
+        for end in (0, 1) if self.grid.size > 1 else (0,):
+            values = {path: span[end] for path, span in self.grid.ranges.items()}
+            yield self.measure, set_parameters(self.model, values)
 
     @functools.cached_property
     def labels(self) -> Labels:
         with precision(self.dtype):
-            return self.measure._labels(self.model)
+            return self.measure.labels(self.model)
 
     @functools.cached_property
     def dims(self) -> dict[str, tuple]:
@@ -94,5 +103,5 @@ def make_job(model: Any, over: Any, measure: Any, initial: Any, dtype: Any) -> J
     model = checked_model(model, initial)
     grid, measure = make_grid(model, over), as_measure(measure)
     with precision():
-        model = discretised_for(model, grid.ranges, measure._horizon())
+        model = discretised_for(model, grid.ranges, measure.time_simulated())
     return Job(model, grid, measure, resolve_dtype(dtype))

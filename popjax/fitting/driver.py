@@ -3,11 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from popjax.census import READ_OPTIONS, CensusLike, as_census
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError, warn, whole_number
 from popjax.core.fields import check_keywords
 from popjax.core.model import Model
+from popjax.core.overrun import warn_of_overrun_until
 from popjax.fitting.particle.fit import by_particles
 from popjax.fitting.problem.problem import make_problem
 from popjax.fitting.problem.settable import find_settable, is_stochastic, scalar_observables
@@ -94,6 +97,7 @@ def fit(
             model, observations, settings, starts or 16, particles, seed, progress
         )
         result = Fit(FitRecord(model, observations, settings, estimate, census.source, {}))
+        warn_of_overrun_until(model, max(float(each.steps[-1]) for each in observations.replicates))
     else:
         model = with_fixed(model, settings.fixed)
         problem, optimum = search(
@@ -102,6 +106,7 @@ def fit(
         estimate = make_estimate(problem, optimum)
         record = FitRecord(model, observations, settings, estimate, census.source, problem.ranges)
         result = Fit(record, problem)
+        problem.warn_of_overrun(float(np.nanmax(problem.runs.times)))
     for message in result.warnings:
         warn(printable(message))
     return result

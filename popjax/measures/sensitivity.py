@@ -105,7 +105,7 @@ class Sensitivity(Measure):
         return huge | (any_known & all_lost)
 
     def _labels(self, model: Model) -> Labels:
-        inner = self.measure._labels(model)
+        inner = self.measure.labels(model)
         shapes = eqx.filter_eval_shape(_smooth_results, self.measure, as_arrays(model))
         ordered = [name for name in (*inner.dims, *shapes) if name in shapes]
         dims = {
@@ -116,7 +116,7 @@ class Sensitivity(Measure):
         return Labels(dims, {**inner.coords, "wrt": self._paths(model)}, inner.attrs)
 
     def _horizon(self) -> float | None:
-        return self.measure._horizon()
+        return self.measure.time_simulated()
 
 
 def _smooth(results: Results) -> Results:

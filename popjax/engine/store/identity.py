@@ -52,7 +52,7 @@ def identity(job: Job) -> dict[str, Any]:
     """Everything that decides the numbers of `job`, as JSON data."""
     record = {
         "model": describe(job.model),
-        "measure": describe(job.measure.measures),  # type: ignore[attr-defined]
+        "measure": describe(job.measure.measures),
         "axes": [[dim, list(axis)] for dim, axis in job.grid.axes.items()],
         "values": {path: _summary(values) for path, values in job.grid.columns.items()},
         "seeds": dict(job.grid.seeds),

@@ -14,6 +14,7 @@ from popjax.compiler.kernel import TracedKernel, kernel_for, shared_arguments
 from popjax.core.capabilities import Ranges
 from popjax.core.errors import PopjaxError
 from popjax.core.model import Model, discretised_for, with_step_dividing
+from popjax.core.overrun import warn_of_overrun_until
 from popjax.core.paths import with_fields
 from popjax.core.precision import precision
 from popjax.engine.runner import LocalRunner, Tuning
@@ -61,6 +62,11 @@ class Problem:
             if is_whole(since / interval):
                 model = with_step_dividing(model, interval / unit)
             return discretised_for(model, self.ranges, float(np.nanmax(since)) / unit)
+
+    def warn_of_overrun(self, last: float) -> None:
+        """Warn if the model reads past the end of an array before the census time `last`."""
+        span = last - time_origin(self.observations)
+        warn_of_overrun_until(self.discretised, span / self.settings.time_unit)
 
     def predictor(self, runs: Runs, points: int = 4) -> Predictor:
         names = self.unknowns.paths, self.settable.names, self.observations.names

@@ -108,6 +108,7 @@ def forecast(
     ahead = gap * np.arange(1, num + 1)
     simulate = _step_by_step if problem.settings.one_step else _running_on
     future, now = simulate(problem, estimate, draws, last, ahead, np.random.default_rng([seed, 1]))
+    problem.warn_of_overrun(float(now.max() + ahead[-1]))
     failed = np.isnan(future).any(axis=(1, 2, 3))
     if failed.all():
         raise PopjaxError("The model overflows or fails before the forecast ends. Shorten it.")
