@@ -175,6 +175,10 @@ class ClusterRunner:
         job = self._job
         preferred = job.model.capabilities().tuning.cells_per_tile()
         cells = job.grid.size
+        if tuning.backend == "fused" and machine.platform != "cpu":
+            raise PopjaxError(
+                "On a cluster the fused back end runs on CPU workers only. Use backend='auto'."
+            )
         self.backend = choose_backend(job.kernel, tuning.backend, machine.platform, cells)
         self.tile = tuning.tile or choose_tile(job.kernel, cells, machine, preferred, self.backend)
 

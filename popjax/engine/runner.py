@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from popjax.compiler.backends import BACKENDS, choose_backend
+from popjax.compiler.backends import BACKENDS, choose_backend, fused_for_gpu, gpu_agrees_with_cpu
 from popjax.compiler.footprint import cells_per_tile
 from popjax.compiler.fused import backend as fused
 from popjax.compiler.fused.cpu import Run
@@ -63,7 +63,7 @@ def choose_tile(
     kernel: TracedKernel, cells: int, machine: Hardware, preferred: int | None, backend: str = "xla"
 ) -> int:
     """The tile size for `cells` cells of `kernel` on `machine`."""
-    if backend == "fused":
+    if backend == "fused" and machine.platform == "cpu":
         return fused.cells_per_tile(kernel, cells, machine.workers)
     room = None if machine.tile_bytes is None else machine.tile_bytes // kernel.dtype.itemsize
     return cells_per_tile(
@@ -152,6 +152,18 @@ class LocalRunner:
         self._kernel, self._arguments, self._unroll = kernel, arguments, tuning.unroll
         self._numbers = shared_arguments(shared, kernel.dtype)
         self._lock = threading.Lock()
+        #: Whether the kernel is native code for this processor, which takes any number of cells.
+        self.is_native = self.backend == "fused" and machine.platform == "cpu"
+        if self.backend == "fused" and not self.is_native:
+            first = arguments(np.minimum(np.arange(self.tile), cells - 1))
+            first = [as_argument(value, kernel.dtype) for value in first]
+            if not gpu_agrees_with_cpu(kernel, self.tile, self._workers[0], self._numbers, first):
+                self.backend = "xla"
+
+    def _executable(self, tile: int, device: Any) -> Callable[..., Any]:
+        if self.backend == "fused":
+            return fused_for_gpu(self._kernel, tile, device)
+        return xla.compiled(self._kernel, tile, device, self._unroll)
 
     def _within_memory(self, attempt: Callable[[int], Any]) -> Any:
         """`attempt(tile)`, with the tile halved for good each time that memory runs out."""
@@ -166,26 +178,23 @@ class LocalRunner:
                     self.tile = min(self.tile, halved(tile, error))
 
     def prepare(self) -> None:
-        if self.backend == "fused":
+        if self.is_native:
             fused.compiled(self._kernel, self.tile)
             return
-        self._within_memory(
-            lambda tile: xla.compiled(self._kernel, tile, self._workers[0], self._unroll)
-        )
+        self._within_memory(lambda tile: self._executable(tile, self._workers[0]))
 
     def _computer(
         self, device: Any, into: Sequence[np.ndarray] | None, stop: ctypes.c_int32
     ) -> Callable[[range], list[np.ndarray]]:
         """What computes a span on `device`."""
         kernel = self._kernel
-        if self.backend == "fused":
+        if self.is_native:
             run = fused.compiled(kernel, self.tile).bound(self._numbers)
             return lambda span: run_fused(run, span, self._arguments, kernel.dtype, into, stop)
         placed = jax.device_put(self._numbers, device)
 
         def compute(span: range, tile: int) -> list[np.ndarray]:
-            executable = xla.compiled(kernel, tile, device, self._unroll)
-            bound = functools.partial(executable, *placed)
+            bound = functools.partial(self._executable(tile, device), *placed)
             return run_span(bound, tile, span, self._arguments, kernel.dtype)
 
         return lambda span: self._within_memory(functools.partial(compute, span))
@@ -201,7 +210,7 @@ class LocalRunner:
                 compute = self._computer(device, into, stop)
                 while span is not None and not stop.value:
                     outputs = compute(span)
-                    if stop.value and self.backend == "fused":  # it was cut short
+                    if stop.value and self.is_native:  # it was cut short
                         return
                     receive(span, outputs)
                     with self._lock:

@@ -68,7 +68,7 @@ def gather(runner: Runner, outputs: Any, cells: int, progress: bool | None) -> A
                 bar.update(len(span))
 
         spans = tiles_covering([range(cells)], runner.tile, cells)
-        if isinstance(runner, LocalRunner) and runner.backend == "fused" and cells > runner.tile:
+        if isinstance(runner, LocalRunner) and runner.is_native and cells > runner.tile:
             results += [blank_output(x.shape, x.dtype, cells) for x in jax.tree.leaves(outputs)]
             runner.run(spans, count, results)
         else:

@@ -24,6 +24,8 @@ _CPU_OPTIONS = {
 }
 # Likewise for parts of one array. A tile of one cell may be the only one, and keeps that help.
 _CPU_OPTIONS_FOR_MANY_CELLS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# Otherwise a GPU adds to one place from several threads in any order, and so rounds differently.
+_GPU_OPTIONS = {"xla_gpu_deterministic_ops": True}
 # Newer versions of JAX deprecate the class in favour of the function.
 _on_device = (
     getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
@@ -31,13 +33,16 @@ _on_device = (
 _lock = threading.RLock()
 
 
+def tile_specs(kernel: TracedKernel, tile: int) -> list[jax.ShapeDtypeStruct]:
+    """The shapes of a tile's arguments: those that its cells share, and then their own."""
+    return [*kernel.shared, *(jax.ShapeDtypeStruct((tile, *x.shape), x.dtype) for x in kernel.cell)]
+
+
 def tile_function(
     kernel: TracedKernel, tile: int, platform: str, unroll: int | None = None
 ) -> tuple[Callable[..., Any], list[Any]]:
     """The function of a whole tile, flat in and out, and the shapes of its arguments."""
-    tiled = [jax.ShapeDtypeStruct((tile, *x.shape), x.dtype) for x in kernel.cell]
-    axes = [None] * len(kernel.shared) + [0] * len(tiled)
-    specs = [*kernel.shared, *tiled]
+    axes, specs = [None] * len(kernel.shared) + [0] * len(kernel.cell), tile_specs(kernel, tile)
 
     def batched(*arguments: Any) -> Any:
         one = jax.extend.core.jaxpr_as_fun(kernel.jaxpr)
@@ -99,7 +104,7 @@ def compile_for(
 ) -> Callable[..., Any]:
     """A `tile_function`, compiled for `device`. Its outputs have their cells first."""
     placed = _on_device(device)
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = _GPU_OPTIONS if device.platform == "gpu" else {}
     if device.platform == "cpu":
         options = _CPU_OPTIONS | (_CPU_OPTIONS_FOR_MANY_CELLS if tile > 1 else {})
     with precision(dtype):
@@ -117,7 +122,7 @@ def compile_for(
 
 @functools.cache
 def _is_known(option: str, value: object, device: Any) -> bool:
-    """Whether this version of XLA takes `option`. None of ours changes a result."""
+    """Whether this version of XLA takes `option`. The work can do without it."""
     try:
         jax.jit(lambda: 0, out_shardings=_on_device(device)).lower().compile({option: value})
     except (RuntimeError, ValueError):

@@ -15,6 +15,8 @@ from popjax.compiler.xla.rewriting import rewritten
 # By default a pass grows to about this many operations, beyond which compiling gets slow.
 _OPERATIONS_PER_PASS = 1024
 _MAX_PASSES = 64
+# One equation that draws random bits compiles to this many operations.
+_OPERATIONS_IN_A_HASH = 120
 
 
 def with_unrolled_loops(node: Any, passes: int | None = None) -> Any:
@@ -63,5 +65,6 @@ def _straight_operations(jaxpr: Jaxpr) -> int | None:
         inside = [_straight_operations(body) for body in inner_jaxprs(tuple(params.values()))]
         if None in inside:
             return None
-        total += max(sum(filter(None, inside)), 1) * (params["length"] if is_scan else 1)
+        own = _OPERATIONS_IN_A_HASH if equation.primitive.name.startswith("random_") else 1
+        total += max(sum(filter(None, inside)), own) * (params["length"] if is_scan else 1)
     return total
