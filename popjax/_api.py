@@ -1,6 +1,6 @@
 """The public names. Each is a promise: never remove or rename one."""
 
-from popjax import kernels, models
+from popjax import environments, kernels, models
 from popjax.analysis.between_censuses import between_censuses
 from popjax.analysis.bifurcations.boundary import boundary
 from popjax.analysis.bifurcations.continuation import continuation
@@ -12,6 +12,7 @@ from popjax.analysis.phase_portrait import phase_portrait
 from popjax.analysis.simulate import simulate
 from popjax.analysis.sobol_indices import sobol_indices
 from popjax.census import Census, example_census, read_census
+from popjax.core.environment import Environment
 from popjax.core.errors import PopjaxError, PopjaxWarning
 from popjax.core.fields import param
 from popjax.core.model import Model
@@ -58,6 +59,7 @@ __all__ = [
     "Cycle",
     "Demography",
     "Dispersal",
+    "Environment",
     "Equilibrium",
     "Extinction",
     "Extrema",
@@ -85,6 +87,7 @@ __all__ = [
     "compare_fits",
     "continuation",
     "convergence",
+    "environments",
     "example_census",
     "fit",
     "generations",

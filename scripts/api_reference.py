@@ -109,6 +109,9 @@ def page() -> str:
         parts.append(f"## `pj.{space.__name__.rpartition('.')[2]}`")
         items = {name: getattr(space, name) for name in space.__all__}
         parts.append("\n".join(f"- `{k}{signature(v)}`: {summary(v)}" for k, v in items.items()))
+    parts.append("## `pj.environments`")
+    for name in pj.environments.__all__:
+        parts.append(entry(f"environments.{name}", getattr(pj.environments, name)))
     return "\n\n".join(parts) + "\n"
 
 

@@ -28,7 +28,7 @@ RETURNED = ("Fit", "Census", "Observations", "Replicate", "LogDensity")
 
 def public_names() -> dict[str, Any]:
     names = {name: getattr(pj, name) for name in pj.__all__}
-    for space in ("models", "kernels"):
+    for space in [name for name, item in names.items() if inspect.ismodule(item)]:
         module = names.pop(space)
         names |= {f"{space}.{name}": getattr(module, name) for name in module.__all__}
     observations = pj.read_census(pj.example_census()).match(["L", "P", "A"])

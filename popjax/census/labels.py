@@ -90,14 +90,14 @@ class SeriesLabels:
         return self.coded(*self.columns["treatment"], *self.columns["replicate"])
 
     def fold_case(self) -> None:
-        """Merge labels that differ only in case, unless they were counted at the same times."""
+        """Merge spellings of one label, unless they were counted at the same times."""
         for column, labels in list(self.values.items()):
             spelling: dict[str, str] = {}
             for label, _ in sorted(Counter(labels).items(), key=lambda item: (-item[1], item[0])):
-                spelling.setdefault(label.casefold(), label)
+                spelling.setdefault(names.label_key(label), label)
             if len(spelling) < len(set(labels)):
                 before = self.repeats()
-                self.relabel(column, [spelling[label.casefold()] for label in labels])
+                self.relabel(column, [spelling[names.label_key(label)] for label in labels])
                 if self.repeats() > before:
                     self.relabel(column, labels)
 

@@ -207,6 +207,11 @@ def is_serial(word: str) -> bool:
     return bool(re.fullmatch(r"[A-Za-z]|[A-Za-z]{0,3}[-_ ]?\d+", word))
 
 
+def label_key(label: str) -> str:
+    """What spellings of one label, such as "North" and "north.", have in common."""
+    return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+
+
 def natural_order(label: str) -> tuple:
     """A sort key that puts "jar 2" before "jar 10"."""
     parts = re.split(r"(\d{1,18})", label.casefold())

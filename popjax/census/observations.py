@@ -71,6 +71,11 @@ class Observations:
         return tuple(self.columns)
 
     @property
+    def origin(self) -> float:
+        """The time of the earliest census, at which model time is 0."""
+        return min(float(series.times[0]) for series in self.replicates if len(series.times))
+
+    @property
     def treatments(self) -> list[str]:
         """The treatments, in order; none if the census has no treatment column."""
         found = [series.treatment for series in self.replicates]

@@ -126,7 +126,7 @@ def _weeks(pairs: Pairs, refuse: Refusal, notes: list[str]) -> dict[tuple, Cell]
 
 def _seasons(pairs: Pairs, name: str, notes: list[str]) -> dict[tuple, Cell]:
     """Seasons divide the year evenly, so that each is one step of a map."""
-    keys = {cell: text(cell).casefold() for _, cell in pairs}
+    keys = {cell: names.label_key(text(cell)) for _, cell in pairs}
     numbered = {key: _whole(key) for key in keys.values()}
     if all(numbered.values()):
         order = sorted(numbered, key=lambda key: numbered[key] or 0)

@@ -20,7 +20,7 @@ def public_classes(base: type = object) -> dict[str, type]:
     """The public subclasses of `base`, by name."""
     spaces = [popjax, popjax.models]
     if base is object:
-        spaces.append(popjax.kernels)
+        spaces += [popjax.kernels, popjax.environments]
     found = {name: getattr(space, name) for space in spaces for name in space.__all__}
     return {
         name: item
@@ -40,16 +40,18 @@ def _named(name: Any, folder: Path, kind: str, base: type) -> Any:
     return classes[name]
 
 
-def resolve_model(name: str, folder: Path, fitted_class: str | None = None) -> Any:
+def resolve_model(
+    name: str, folder: Path, fitted_class: str | None = None, treatment: str | None = None
+) -> Any:
     """The model class, or the model, that `name` stands for: `LPA`, `file.py:Class` or a saved fit.
 
     A saved fit runs no code, so one of a user's own model needs `fitted_class` as well.
     """
     if isinstance(name, str) and name.endswith(".json"):
-        from popjax.fitting.result import load_fit
+        from popjax.fitting.result import load_fit, record_of
 
         own = resolve_model(fitted_class, folder) if fitted_class else None
-        return load_fit(folder / name, model=own).model
+        return record_of(load_fit(folder / name, model=own)).model_of(treatment)
     found = _named(name, folder, "model", Model)
     if not (isinstance(found, Model) or (isinstance(found, type) and issubclass(found, Model))):
         raise PopjaxError(f"{name} is not a model. Derive it from pj.Map or another family.")
@@ -62,7 +64,8 @@ def build_model(table: Mapping[str, Any], folder: Path) -> Model:
         raise PopjaxError('The study names no model. Add name = "LPA", say, under [model].')
     fields = _arguments(table, folder)
     saved = str(table["name"]).endswith(".json")
-    found = resolve_model(table["name"], folder, fields.pop("class", None) if saved else None)
+    of_fit = [fields.pop(key, None) for key in ("class", "treatment")] if saved else []
+    found = resolve_model(table["name"], folder, *of_fit)
     return found.replace(flatten(fields)) if isinstance(found, Model) else found(**fields)
 
 

@@ -8,7 +8,8 @@ from popjax.core.errors import PopjaxError
 
 _KEYWORDS = (
     "method|scale|errors|fixed|free|per_treatment|initial|time_unit|segment|starts|particles|sheet"
-    "|time|replicate|treatment|columns|stage|count|interval|missing|decimal|encoding|where"
+    "|time|replicate|treatment|columns|stage|count|interval|missing|decimal|encoding|where|per_replicate"
+    "|events|detection"
 )
 _KEYWORD = re.compile(rf"""(?<![\w'"-])({_KEYWORDS})=(\.\.\.|'[\w.,-]*'|"[\w.,-]*"|\w+|(?!\{{))""")
 # A comma separates names, except among the indices of `matrix[0, 1]`.
@@ -27,6 +28,7 @@ def in_flags(message: str) -> str:
     message = re.sub(r"read_census\((\w+=\.\.\.)\)", r"\1", message)
     message = re.sub(r"(ive) read_census (an?|another|a longer) ", r"\1 \2 ", message)
     message = re.sub(r"""(columns|where)=\{['"](\w+)['"]: ([^{}]*)\}""", r"--\1 \2=\3", message)
+    message = re.sub(r"covariates=\{'(\w+)': \[\.\.\.\]\}", r"--future \1=VALUE,VALUE", message)
     message = message.replace("dayfirst=True", "--dayfirst").replace(
         "dayfirst=False", "--monthfirst"
     )
@@ -106,3 +108,24 @@ def rows_wanted(given: list[str] | None) -> dict[str, list[str]] | None:
         name, entry = _split("--where", item, "--where Species=hare")
         found.setdefault(name, []).append(entry)
     return found or None
+
+
+def detection(given: list[str] | None) -> float | str | dict[str, float | str] | None:
+    """`detection`, from `--detection`."""
+    if given and len(given) == 1 and "=" not in given[0]:
+        return _value(given[0])
+    pairs = (_split("--detection", item, "--detection cases=0.4") for item in given or ())
+    return {name: _value(value) for name, value in pairs} or None
+
+
+def futures(given: list[str] | None) -> dict[str, float | list[float]]:
+    """The `covariates` of a forecast, from `--future`."""
+    found: dict[str, float | list[float]] = {}
+    for item in given or ():
+        name, listed = _split("--future", item, "--future snow=30,12")
+        try:
+            values = [float(value) for value in listed.split(",")]
+        except ValueError:
+            raise PopjaxError(f"--future takes numbers parted by commas, not {listed!r}.") from None
+        found[name] = values[0] if len(values) == 1 else values
+    return found

@@ -36,6 +36,7 @@ class ReportOptions(NamedTuple):
     regimes: bool
     cross_validate: bool
     forecast: float | None
+    futures: Mapping[str, float | list[float]]
     seed: int
     as_json: bool
     out: Path | None
@@ -89,7 +90,9 @@ def _forecast_table(forecast: xr.Dataset) -> Any:
 
 
 def _forecast(result: Fit, duration: float, request: ReportOptions) -> _Section:
-    found = result.forecast(duration, level=request.level, seed=request.seed)
+    found = result.forecast(
+        duration, covariates=request.futures, level=request.level, seed=request.seed
+    )
     rows = [["replicate", "time", "", "median", f"{100 * request.level:g}% band"]]
     for each in _forecast_table(found.isel(ahead=[-1])).itertuples():
         band = f"{each.lower:.4g} to {each.upper:.4g}"

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from popjax.core.coverage import check_filled
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays, param_info
 from popjax.core.model import Model, _as_initial, revalidate
@@ -16,8 +17,13 @@ from popjax.core.paths import get_parameter, set_parameters, with_fields
 from popjax.core.precision import precision
 
 
-def checked_model(model: Any, initial: Mapping[str, Any] | None = None) -> Model:
-    """`model`, starting from `initial`, once it is known to be a model with valid values."""
+def checked_model(
+    model: Any, initial: Mapping[str, Any] | None = None, *, to_fit: bool = False
+) -> Model:
+    """`model`, starting from `initial`, once it is known to be a model with valid values.
+
+    Only a model that is `to_fit` may have empty records, which the census then fills.
+    """
     if isinstance(model, type) and issubclass(model, Model):
         raise PopjaxError(
             f"{model.__name__} is a class. Call it to make a model: {model.__name__}()."
@@ -27,6 +33,8 @@ def checked_model(model: Any, initial: Mapping[str, Any] | None = None) -> Model
             f"Expected a model, such as pj.models.LPA() or your own pj.Map, but got {model!r}."
         )
     _check_fields(model)
+    if not to_fit:
+        check_filled(model)
     if initial is not None:
         model = with_fields(
             model, initial={**(model.initial or {}), **(_as_initial(initial) or {})}

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 from popjax.compiler.index_checks import IndexChecks, checking, is_checking
 from popjax.compiler.tracing import trace
 from popjax.compiler.user_code import in_user_code, listening
+from popjax.core.coverage import check_covered
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import Component, as_arrays, is_traced, option
 from popjax.core.labels import Labels, flag_attrs
@@ -52,6 +53,7 @@ class Measure(Component):
             )
         if is_tracing_for_tiles() and not in_user_code():  # the engine keeps the whole kernel
             return self._measure(as_arrays(model))
+        check_covered(model, self.time_simulated())
         arguments = as_arrays((self, model))
         # Without the cache, each call would compile the measure's loops again.
         with checking(False):

@@ -13,6 +13,13 @@ from jaxtyping import Array
 
 from popjax.core.capabilities import Capabilities, Ranges
 from popjax.core.capabilities import State as State
+from popjax.core.environment import (
+    Environment,
+    environments,
+    never_missing,
+    observed_in,
+    with_environments,
+)
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.fields import Component, as_parameter
 from popjax.core.paths import set_parameters
@@ -135,7 +142,12 @@ class Model(Component):
 
     def replace(self, changes: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
         """A checked copy with other values: `replace(b=5)` or `replace({"kernel.D": 0.2})`."""
-        model = set_parameters(self, {**(changes or {}), **named})
+        changes, model = {**(changes or {}), **named}, self
+        for name in [name for name, value in changes.items() if isinstance(value, Environment)]:
+            paths = {key: p for p in environments(self) for key in (p.rpartition(".")[2], p)}
+            check_choice("environment", name, paths, type(self).__name__)
+            model = with_environments(model, {paths[name]: changes.pop(name)})
+        model = set_parameters(model, changes)
         revalidate(model)
         return model
 
@@ -147,6 +159,10 @@ class Model(Component):
 def discretised_for(model: _Model, ranges: Ranges, horizon: float | None) -> _Model:
     """`model` with a grid that serves `ranges`, and a run of length `horizon` if that is known."""
     choose = model.capabilities().discretisation.for_ranges
+    if choose and (records := observed_in(model)):
+        # A family may try its rates at any time, and not only at those that the run reaches.
+        choose = never_missing(model).capabilities().discretisation.for_ranges or choose
+        return with_environments(cast(_Model, choose(ranges, horizon)), records)
     return cast(_Model, choose(ranges, horizon)) if choose else model
 
 

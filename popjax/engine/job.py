@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from popjax.compiler.kernel import TracedKernel, kernel_for
 from popjax.core.checks import checked_model
+from popjax.core.coverage import check_covered
 from popjax.core.labels import Labels
 from popjax.core.measure import Measure, MeasureList, Results, as_measure, check_indices
 from popjax.core.model import Model, discretised_for
@@ -102,6 +103,7 @@ def make_job(model: Any, over: Any, measure: Any, initial: Any, dtype: Any) -> J
     """Check a user's arguments and bind them together."""
     model = checked_model(model, initial)
     grid, measure = make_grid(model, over), as_measure(measure)
+    check_covered(model, measure.time_simulated())
     with precision():
         model = discretised_for(model, grid.ranges, measure.time_simulated())
     return Job(model, grid, measure, resolve_dtype(dtype))

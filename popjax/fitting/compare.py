@@ -39,7 +39,7 @@ def _entries(models: object, shared: Mapping[str, Any]) -> dict[str, dict[str, A
         options = {**shared, **(entry if isinstance(entry, Mapping) else {"model": entry})}
         for name in options:
             check_choice("option", name, accepted, "fit")
-        entries[str(label)] = options | {"model": checked_model(options.get("model"))}
+        entries[str(label)] = options | {"model": checked_model(options.get("model"), to_fit=True)}
     return entries
 
 

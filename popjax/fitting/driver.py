@@ -7,14 +7,16 @@ import numpy as np
 
 from popjax.census import READ_OPTIONS, CensusLike, as_census
 from popjax.core.checks import checked_model
+from popjax.core.environment import never_missing
 from popjax.core.errors import PopjaxError, warn, whole_number
 from popjax.core.fields import check_keywords
 from popjax.core.model import Model
 from popjax.core.overrun import warn_of_overrun_until
 from popjax.fitting.particle.fit import by_particles
+from popjax.fitting.problem.covariates import covariates_to_fill
 from popjax.fitting.problem.problem import make_problem
 from popjax.fitting.problem.settable import find_settable, is_stochastic, scalar_observables
-from popjax.fitting.problem.settings import make_settings
+from popjax.fitting.problem.settings import grouped, make_settings
 from popjax.fitting.problem.unknowns import with_fixed
 from popjax.fitting.record import FitRecord
 from popjax.fitting.reports.diagnostics import make_estimate
@@ -33,6 +35,9 @@ def fit(
     errors: str | None = None,
     free: Sequence[str] | str | None = None,
     per_treatment: Sequence[str] | str | None = None,
+    per_replicate: Sequence[str] | str | None = None,
+    events: Sequence[str] | str | None = None,
+    detection: Mapping[str, float | str] | float | str | None = None,
     initial: Mapping[str, float] | str | None = None,
     time_unit: float | str | None = None,
     segment: int | None = None,
@@ -52,10 +57,15 @@ def fit(
             is random, and otherwise "trajectory".
         scale: Where errors are normal: "log", the default, "sqrt" or "raw".
         fixed: Parameters to hold: a list of paths, or a dict from paths to values. A value may be
-            a dict with a number for each treatment.
+            a dict with a number for each treatment, or for each replicate.
         errors: In place of `scale`: "normal", "lognormal", "poisson" or "negative-binomial".
         free: The only parameters to estimate; by default all that are not fixed.
         per_treatment: Parameters that take their own value in each treatment.
+        per_replicate: Parameters that take their own value in each replicate.
+        events: Observables that are running totals, such as all cases so far, of which the census
+            holds the increase since the census before.
+        detection: The probability that an individual or event is counted: a number, the name of
+            the model's parameter for it, or a dict of those by observable.
         initial: For methods that follow trajectories, where replicates start: "estimated" for
             each, the default; "shared"; "observed", at the first census; "model", at the model's
             own initial state; or a dict of the values that are known.
@@ -70,13 +80,13 @@ def fit(
         **reading: Options of `read_census`, such as `columns`, `time` and `where`.
     """
     check_keywords(fit, reading, READ_OPTIONS)
-    model = checked_model(model)
+    model = checked_model(model, to_fit=True)
     starts = None if starts is None else whole_number("starts", starts, 1)
     seed = whole_number("seed", seed, 0)
     census = as_census(census, reading)
-    observations = census.match(scalar_observables(model))
+    observations = census.match(scalar_observables(model), covariates_to_fill(model))
     if method is None:
-        method = _default_method(model, observations.names)
+        method = _default_method(model, () if events or detection else observations.names)
     if particles is not None and method != "particle":
         raise PopjaxError("particles= belongs to method='particle'. Add that, or drop it.")
     settings = make_settings(
@@ -88,10 +98,14 @@ def fit(
         fixed=fixed,
         free=free,
         per_treatment=per_treatment,
+        per_replicate=per_replicate,
+        events=events,
+        detection=detection,
         initial=initial,
         segment=segment,
         time_unit=time_unit,
     )
+    observations = grouped(observations, settings)
     if method == "particle":
         model, estimate = by_particles(
             model, observations, settings, starts or 16, particles, seed, progress
@@ -115,4 +129,4 @@ def fit(
 def _default_method(model: Model, counted: tuple[str, ...]) -> str:
     if is_stochastic(model):
         return "particle"
-    return "one-step" if find_settable(model, counted).all_counted else "trajectory"
+    return "one-step" if find_settable(never_missing(model), counted).all_counted else "trajectory"

@@ -7,10 +7,12 @@ import numpy as np
 
 from popjax.census import Observations
 from popjax.core.capabilities import Ranges
+from popjax.core.environment import with_environments
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.model import Model
 from popjax.core.precision import precision
 from popjax.fitting.estimate import Estimate
+from popjax.fitting.problem.covariates import Covariates, covariates_to_fill
 from popjax.fitting.problem.settings import FitSettings
 
 
@@ -70,4 +72,20 @@ class FitRecord:
         values |= {path: each[str(treatment)] for path, each in self.held_by_treatment().items()}
         initial = {f"initial.{name}": value for name, value in self.estimate.initial.items()}
         with precision():
-            return self.model.replace(initial | values)
+            return self._with_records(treatment).replace(initial | values)
+
+    def _with_records(self, treatment: str | None) -> Model:
+        """The model with the covariates of its first replicate, from that one's first census on."""
+        if not covariates_to_fill(self.model):
+            return self.model
+        replicates = self.observations.replicates
+        first = next(i for i, each in enumerate(replicates) if treatment in (None, each.treatment))
+        covariates = Covariates.of(self.model, self.observations, self.settings.time_unit)
+        records = covariates.in_model_time(first, replicates[first].times[0])
+        return with_environments(self.model, records)
+
+    @property
+    def observables(self) -> list[str]:
+        """The observables that were counted, alone or in a sum."""
+        parts = (name.split(" + ") for name in self.observations.names)
+        return list(dict.fromkeys(part for each in parts for part in each))

@@ -21,6 +21,7 @@ from popjax.core.precision import precision
 from popjax.core.stepping import as_duration
 from popjax.engine.dataset import provenance
 from popjax.engine.designs import Points
+from popjax.fitting.problem.covariates import Future, covariates_to_fill
 from popjax.fitting.problem.problem import Problem, make_problem
 from popjax.fitting.record import FitRecord
 from popjax.fitting.reports import predictions
@@ -182,8 +183,17 @@ class Fit:
         if census is None:
             data = predictions.beside_counts(problem, x, problem.fitted(x[None])[0], problem.counts)
         else:
+            counted = self._record.observations.names
+            if sums := {name: name for name in counted if "+" in name}:
+                reading = {
+                    "columns": {k: self._record.observations.columns[k] for k in sums}
+                } | reading
             data = predictions.predict_other(
-                problem, x, as_census(census, reading).match(self._record.observations.names)
+                problem,
+                x,
+                as_census(census, reading).match(
+                    self._record.observables, covariates_to_fill(self._record.model)
+                ),
             )
         return self._stamped(data, "prediction")
 
@@ -196,6 +206,7 @@ class Fit:
         self,
         duration: float,
         *,
+        covariates: Mapping[str, Future] | None = None,
         level: float = 0.95,
         num: int = 1000,
         sampling: str | None = None,
@@ -205,6 +216,9 @@ class Fit:
 
         Args:
             duration: How far ahead, in the units of the census's time column.
+            covariates: The future of each covariate, by name: the values that follow its last
+                recorded one, a census apart; one value for all; or an `Observed` with the census's
+                times.
             level: The share of future counts that the band should hold.
             num: The number of simulated futures.
             sampling: See `sample`.
@@ -213,7 +227,7 @@ class Fit:
         duration = as_duration("duration", duration, positive=True)
         check_level(level)
         problem, x = self._problem, self._draws(num, sampling, seed)
-        data = forecast(problem, self._estimate, x, duration, level, seed)
+        data = forecast(problem, self._estimate, x, duration, level, seed, covariates or {})
         return self._stamped(data, "forecast", level=level, seed=seed)
 
     def sample(
@@ -249,11 +263,19 @@ class Fit:
     ) -> xr.Dataset:
         """The `probability` of each long-run `regime` of the model, under the fit's uncertainty.
 
+        If treatments have their own parameters and none is named, it is over `treatment` too.
+
         Args:
             num, sampling, treatment, seed: See `sample`.
             changes: Parameters to set, as an experiment would, while the others stay uncertain.
             measure: An `Attractor`, to watch for longer than its default.
         """
+        if treatment is None and self._record.differs_by_treatment:
+            options = {"changes": changes, "measure": measure, "sampling": sampling, "seed": seed}
+            each = [self.regimes(num, treatment=name, **options) for name in self.models]  # type: ignore[arg-type]
+            data = xr.concat([own[["probability"]] for own in each], "treatment")
+            data = data.assign_coords(treatment=text(self.models))
+            return self._stamped(data, "regimes", seed=seed, changes=changes)
         points = self.sample(num, sampling=sampling, treatment=treatment, seed=seed)
         data = regime_probabilities(
             self._record.model_of(treatment), points, changes or {}, measure

@@ -57,7 +57,7 @@ def _scattered(
         points = np.where(np.isfinite(high - low), low + share * (high - low), points)
 
     # A counted starting value needs no guessing, nor does the size of the errors.
-    counted = set(problem.observations.names) & set(problem.settable.observable)
+    counted = problem.settable.counted
     settled = [u.kind != "parameter" and u.path in counted for u in problem.unknowns.each]
     return np.where(np.array(settled, bool) | problem.unknowns.of_kind("error"), centre, points)
 
@@ -84,7 +84,7 @@ def _centres(problem: Problem, starts: int, seed: int) -> list[np.ndarray]:
     spared = settings.method == "multiple-shooting" and problem.model.capabilities().time.continuous
     if starts == 1 or settings.one_step or spared or not problem.settable.all_counted:
         return [given]
-    found = one_step_estimates(problem.model, problem.observations, settings, 8, seed)
+    found = one_step_estimates(problem.covariates.model, problem.observations, settings, 8, seed)
     return [given] if found is None else [np.append(found, given[len(found) :]), given]
 
 

@@ -40,6 +40,15 @@ def command(
     per_treatment: Annotated[
         _Texts, _option("Estimate a parameter for each treatment.", metavar="NAME")
     ] = None,
+    per_replicate: Annotated[
+        _Texts, _option("Estimate a parameter for each replicate.", metavar="NAME")
+    ] = None,
+    events: Annotated[
+        _Texts, _option("A running total whose increases were counted.", metavar="NAME")
+    ] = None,
+    detection: Annotated[
+        _Texts, _option("The share counted: a number or parameter, alone or after NAME=.")
+    ] = None,
     initial: Annotated[
         _Text, _option("Where trajectories start: estimated (default), shared, observed or model.")
     ] = None,
@@ -57,6 +66,9 @@ def command(
         bool, _option("Predict each replicate from the others.", "--cross-validate")
     ] = False,
     forecast: Annotated[float | None, _option("Forecast this far, in the census's time.")] = None,
+    future: Annotated[
+        _Texts, _option("A covariate's values to come, such as snow=30,12.", metavar="NAME=VALUES")
+    ] = None,
     as_json: Annotated[bool, _option("Print JSON, and nothing else.", "--json")] = False,
     out: Annotated[Path | None, _option("A folder for fit.json, tables and figures.")] = None,
     overwrite: Annotated[bool, _option("Replace a fit that is in --out.", "--overwrite")] = False,
@@ -67,7 +79,10 @@ def command(
     replicate: Annotated[_Texts, _option("A column that names the replicate, or none.")] = None,
     treatment: Annotated[_Texts, _option("A column that names the treatment, or none.")] = None,
     columns: Annotated[
-        _Texts, _option("The column of an observable, such as L=Larvae.", metavar="NAME=COLUMN")
+        _Texts,
+        _option(
+            "The column of an observable or covariate, such as L=Larvae.", metavar="NAME=COLUMN"
+        ),
     ] = None,
     stage: Annotated[_Text, _option("In a long table, the column of stages, or none.")] = None,
     count: Annotated[_Text, _option("In a long table, the column of counts.")] = None,
@@ -112,6 +127,9 @@ def command(
         "fixed": parse.held(fixed),
         "free": parse.names(free),
         "per_treatment": parse.names(per_treatment),
+        "per_replicate": parse.names(per_replicate),
+        "events": parse.names(events),
+        "detection": parse.detection(detection),
         "initial": initial,
         "time_unit": time_unit,
         "segment": segment,
@@ -123,7 +141,17 @@ def command(
 
     from popjax.cli.fit_report import ReportOptions, fit_and_report
 
-    request = ReportOptions(intervals, level, regimes, cross_validate, forecast, seed, as_json, out)
+    request = ReportOptions(
+        intervals,
+        level,
+        regimes,
+        cross_validate,
+        forecast,
+        parse.futures(future),
+        seed,
+        as_json,
+        out,
+    )
     try:
         fit_and_report(model, fields, census, reading, fitting, request)
     except PopjaxError as error:

@@ -25,6 +25,8 @@ def _check(observations: Observations, settings: FitSettings) -> None:
             "method='particle' takes one step to a census interval. In place of time_unit=, give "
             "read_census an interval=."
         )
+    if settings.events or settings.detection or any(s.covariates for s in observations.replicates):
+        raise PopjaxError("method='particle' does not take events, detection or covariates.")
     if settings.initial == "shared" or any(p.startswith("initial.") for p in settings.fixed):
         raise PopjaxError("method='particle' takes only initial='observed' or initial='model'.")
 

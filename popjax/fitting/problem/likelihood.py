@@ -20,6 +20,7 @@ from popjax.fitting.problem.predictor import Predictor, predict
 from popjax.fitting.problem.unknowns import Slots
 from popjax.numerics.fisher_scoring import Evaluation
 
+_EM_ITERATIONS = 100
 _Counts = TypeVar("_Counts", np.ndarray, Array)
 
 
@@ -32,6 +33,7 @@ class Likelihood(eqx.Module):
         spread: The relative size of the errors in each run.
         floor: A least variance for each observable, which keeps an exact fit finite.
         estimates_starts: Whether any starting value is unknown.
+        patterns: Which observables are counted together, if some censuses lack some of them.
     """
 
     predictor: Predictor
@@ -42,6 +44,7 @@ class Likelihood(eqx.Module):
     scale: str = eqx.field(static=True)
     errors: str = eqx.field(static=True)
     estimates_starts: bool = eqx.field(static=True)
+    patterns: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
 
 
 def to_scale(counts: _Counts, scale: str, xp: ModuleType = np) -> _Counts:
@@ -76,10 +79,48 @@ def _inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
     return -matrix, log_determinant
 
 
+def _within(covariance: Array, pattern: Array) -> tuple[Array, Array]:
+    """The inverse and log-determinant of the block that `pattern` picks, with zeros round it."""
+    both = pattern[:, None] & pattern
+    block = jnp.where(both, covariance, jnp.eye(len(pattern)))
+    inverse, log_determinant = _inverse_and_log_determinant(block)
+    return jnp.where(both, inverse, 0), log_determinant
+
+
+def _by_pattern(likelihood: Likelihood, residuals: Array, counted: Array) -> tuple[Array, ...]:
+    """For each pattern: which censuses have it, and the sums of products of their residuals."""
+    patterns = np.array(likelihood.patterns)
+    member = (counted == patterns[:, :, None, None]).all(axis=1).astype(residuals.dtype)
+    return member, jnp.einsum("prc,irc,jrc->pij", member, residuals, residuals)
+
+
+def incomplete_covariance(likelihood: Likelihood, residuals: Array, counted: Array) -> Array:
+    """The likeliest covariance when some residuals are lacking, by the EM algorithm."""
+    member, products = _by_pattern(likelihood, jax.lax.stop_gradient(residuals), counted)
+    sizes, floor = member.sum(axis=(1, 2)), jnp.diag(likelihood.floor)
+
+    def improve(_: Array, covariance: Array) -> Array:
+        inverses = jax.vmap(_within, (None, 0))(covariance, np.array(likelihood.patterns))[0]
+        slopes = covariance @ inverses
+        unexplained = sizes[:, None, None] * (covariance - slopes @ covariance)
+        return (slopes @ products @ slopes.mT + unexplained).sum(axis=0) / sizes.sum() + floor
+
+    squares = jnp.diag(products.sum(axis=0)) / jnp.maximum(counted.sum(axis=(1, 2)), 1)
+    return jax.lax.fori_loop(0, _EM_ITERATIONS, improve, jnp.diag(squares) + floor)
+
+
 def _normal(
-    errors: str, residuals: Array, counted: Array, floor: np.ndarray
+    likelihood: Likelihood, residuals: Array, counted: Array
 ) -> tuple[Array, Callable[[Array], Array]]:
+    errors, floor = likelihood.errors, likelihood.floor
     size, counts = len(residuals), counted.sum(axis=(1, 2))
+    if errors == "full" and likelihood.patterns:
+        member, products = _by_pattern(likelihood, residuals, counted)
+        covariance = incomplete_covariance(likelihood, residuals, counted)
+        inverses, logs = jax.vmap(_within, (None, 0))(covariance, np.array(likelihood.patterns))
+        value = member.sum(axis=(1, 2)) @ logs + (inverses * products).sum() - counts.sum()
+        weights = jnp.einsum("pij,prc->ijrc", inverses, member)
+        return value / 2, lambda x: jnp.einsum("ijrc,kjrc->kirc", weights, x)
     if errors == "full":
         flat = residuals.reshape(size, -1)
         covariance = flat @ flat.T / counts[0] + jnp.diag(floor)
@@ -110,7 +151,7 @@ def _count_deviance(mean: Array, y: Array, counted: Array, dispersion: Array | N
 
 
 def _dispersion(likelihood: Likelihood, x: Array) -> Array | None:
-    size = len(likelihood.predictor.observables)
+    size = len(likelihood.predictor.counting.names)
     return x[-size:] if likelihood.errors == "negative-binomial" else None
 
 
@@ -133,7 +174,7 @@ def _score(
     y = jnp.where(counted, y, 0)
     residuals = jnp.where(counted, y - means, 0)
     if likelihood.errors in ("full", "separate", "common"):
-        value, weigh = _normal(likelihood.errors, residuals, counted, likelihood.floor)
+        value, weigh = _normal(likelihood, residuals, counted)
         return value, residuals, weigh
     dispersion = _dispersion(likelihood, x)
     variance = means if dispersion is None else means + dispersion[:, None, None] * means**2

@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from popjax.core.environment import Observed, with_environments
 from popjax.core.errors import PopjaxError
 from popjax.core.explaining import explaining
 from popjax.core.loop import scan
 from popjax.core.model import Model, State
 from popjax.core.paths import set_parameters
 from popjax.core.status import first_failure
-from popjax.core.stepping import advance, observe, run_status, start, step, vector_field
+from popjax.core.stepping import advance, run_status, start, step, vector_field
+from popjax.fitting.problem.observation import ObservationModel
 from popjax.fitting.problem.runs import Runs
 from popjax.fitting.problem.settable import set_variables
 
@@ -39,10 +41,13 @@ class Predictor(eqx.Module):
     timing: Timing
     paths: tuple[str, ...] = eqx.field(static=True)
     settable: tuple[str, ...] = eqx.field(static=True)
-    observables: tuple[str, ...] = eqx.field(static=True)
+    counting: ObservationModel = eqx.field(static=True)
     stride: int = eqx.field(static=True)
     records: int = eqx.field(static=True)
     ragged: bool = eqx.field(static=True)
+    #: The covariates by path, with a row for each replicate; and the replicate of each run.
+    covariates: dict[str, Observed] = eqx.field(default_factory=dict)
+    replicates: np.ndarray | None = None
     #: Whether no starting value is NaN, so that none need be tested.
     sets_every_variable: bool = eqx.field(static=True, default=False)
     #: Whether reverse-mode gradients are wanted, which take longer to compile for a flow.
@@ -83,7 +88,7 @@ def make_predictor(
     time_unit: float,
     paths: tuple[str, ...],
     settable: tuple[str, ...],
-    observables: tuple[str, ...],
+    counting: ObservationModel,
     points: int = 4,
 ) -> Predictor:
     """The predictor of `runs`. A census between steps is interpolated from `points` of them."""
@@ -91,7 +96,7 @@ def make_predictor(
         timing = _exact_timing((runs.begin - origin) / time_unit, (runs.times - origin) / time_unit)
         assert timing.marks is not None
         records = timing.marks.shape[-1] - 1
-        return Predictor(model, timing, paths, settable, observables, 1, records, False)
+        return Predictor(model, timing, paths, settable, counting, 1, records, False)
     length = time_unit * model.dt
     opens = (runs.begin[:, :1] - origin) / length
     since = (runs.times - runs.begin[:, :1, None]) / length
@@ -130,7 +135,7 @@ def make_predictor(
         timing = Timing(begin, steps, at, _lagrange(position - at, np.minimum(last + 1, points)))
     records = max(int(timing.records.max()), 1)
     ragged = bool((timing.records != records).any())
-    return Predictor(model, timing, paths, settable, observables, stride, records, ragged)
+    return Predictor(model, timing, paths, settable, counting, stride, records, ragged)
 
 
 def _advance(model: Model, state: State, first: Array, count: int) -> State:
@@ -160,7 +165,7 @@ def _segment(
     predictor: Predictor, model: Model, state: State, starts: Array, timing: Timing
 ) -> tuple[State, tuple[Array, Array]]:
     def seen(state: State) -> Array:
-        return jnp.stack(list(observe(model, state, predictor.observables).values()))
+        return predictor.counting.expected(model, state)
 
     def record(state: State, n: Array | int) -> tuple[State, Array]:
         if timing.marks is None:
@@ -181,15 +186,21 @@ def _segment(
     else:
         end, path = scan(record, state, 0, predictor.records)
         counts = _interpolated(jnp.concatenate([seen(state)[None], path]).T, timing)
+    if any(events := predictor.counting.events):
+        before = jnp.concatenate([jnp.full_like(counts[:, :1], jnp.nan), counts[:, :-1]], axis=1)
+        counts = jnp.where(np.array(events)[:, None], counts - before, counts)
     return end, (counts, run_status(model, end))
 
 
 def predict(predictor: Predictor, parameters: Array, starts: Array) -> tuple[Array, Array]:
     """Counts over (observable, run, census), a chain's segments end to end; each run's status."""
 
-    def run(values: Array, starts: Array, timing: Timing) -> tuple[Array, Array]:
+    def run(values: Array, starts: Array, timing: Timing, row: Array | None) -> tuple[Array, Array]:
         model = set_parameters(
             predictor.model, {path: values[i] for i, path in enumerate(predictor.paths)}
+        )
+        model = with_environments(
+            model, jax.tree.map(lambda x: jnp.asarray(x)[row], predictor.covariates)
         )
         state = start(model)
         if len(starts) == 1:
@@ -201,10 +212,12 @@ def predict(predictor: Predictor, parameters: Array, starts: Array) -> tuple[Arr
             return _segment(predictor, model, state, *inputs)
 
         _, (counts, status) = jax.lax.scan(one_segment, state, (starts, timing))
-        return jnp.moveaxis(counts, 0, 1).reshape(len(predictor.observables), -1), first_failure(
+        return jnp.moveaxis(counts, 0, 1).reshape(len(predictor.counting.names), -1), first_failure(
             *status
         )
 
     shared = len(parameters) == 1
-    batched = jax.vmap(run, (None if shared else 0, 0, 0), (1, 0))
-    return batched(parameters[0] if shared else parameters, starts, predictor.timing)
+    batched = jax.vmap(run, (None if shared else 0, 0, 0, 0), (1, 0))
+    return batched(
+        parameters[0] if shared else parameters, starts, predictor.timing, predictor.replicates
+    )

@@ -12,6 +12,7 @@ import numpy as np
 from popjax.census import Observations
 from popjax.compiler.kernel import TracedKernel, kernel_for, shared_arguments
 from popjax.core.capabilities import Ranges
+from popjax.core.environment import stacked
 from popjax.core.errors import PopjaxError
 from popjax.core.model import Model, discretised_for, with_step_dividing
 from popjax.core.overrun import warn_of_overrun_until
@@ -19,9 +20,12 @@ from popjax.core.paths import with_fields
 from popjax.core.precision import precision
 from popjax.engine.runner import LocalRunner, Tuning
 from popjax.engine.tiles import gather, map_cells
+from popjax.fitting.problem import zeros
+from popjax.fitting.problem.covariates import Covariates
 from popjax.fitting.problem.likelihood import Likelihood, evaluate, predicted_counts, to_scale
+from popjax.fitting.problem.observation import ObservationModel
 from popjax.fitting.problem.predictor import Predictor, is_whole, make_predictor
-from popjax.fitting.problem.runs import Runs, make_runs, opening, time_origin
+from popjax.fitting.problem.runs import Runs, make_runs, opening
 from popjax.fitting.problem.settable import SettableState, find_settable
 from popjax.fitting.problem.settings import COUNT_ERRORS, FitSettings
 from popjax.fitting.problem.unknowns import Slots, Unknowns, first_counts, make_unknowns
@@ -38,7 +42,9 @@ class Problem:
     """Arrays of counts here are over (observable, run, census). Make one with `make_problem`.
 
     Attributes:
-        model: The user's model, with the fixed values in place.
+        model: The user's model, with the fixed values in place and records that never fail.
+        structural: Which of `runs.counts` are structural zeros.
+        gaps: For each transition that was left out for a gap in a covariate, the reason.
         ranges: The values of the parameters that the model's discretisation must serve.
         capped: Whether a point that costs an adaptive solver unusual work counts as a failure.
     """
@@ -50,6 +56,10 @@ class Problem:
     runs: Runs
     unknowns: Unknowns
     ranges: Ranges
+    counting: ObservationModel
+    covariates: Covariates
+    structural: np.ndarray
+    gaps: tuple[str, ...]
     capped: bool = False
 
     @functools.cached_property
@@ -65,22 +75,27 @@ class Problem:
 
     def warn_of_overrun(self, last: float) -> None:
         """Warn if the model reads past the end of an array before the census time `last`."""
-        span = last - time_origin(self.observations)
+        span = last - self.covariates.origin
         warn_of_overrun_until(self.discretised, span / self.settings.time_unit)
 
     def predictor(self, runs: Runs, points: int = 4) -> Predictor:
-        names = self.unknowns.paths, self.settable.names, self.observations.names
-        clock = time_origin(self.observations), self.settings.time_unit
+        names = self.unknowns.paths, self.settable.names, self.counting
+        clock = self.covariates.origin, self.settings.time_unit
         predictor = make_predictor(self.discretised, runs, *clock, *names, points)
         every = self.settings.one_step and not np.isnan(self.unknowns.starts.known).any()
-        return with_fields(predictor, sets_every_variable=every)
+        predictor = with_fields(predictor, sets_every_variable=every)
+        if not self.covariates.records:
+            return predictor
+        own = [self.covariates.in_model_time(i) for i in range(len(self.observations.replicates))]
+        tables = {path: stacked([each[path] for each in own]) for path in own[0]}
+        return with_fields(predictor, covariates=tables, replicates=runs.replicate)
 
     @functools.cached_property
     def counts(self) -> np.ndarray:
-        """The counts that the likelihood is of. Those that are taken as given are NaN."""
-        counts = self.runs.counts.copy()
+        """The counts that the likelihood is of. Those that are given or certain are NaN."""
+        counts = np.where(self.structural, np.nan, self.runs.counts)
         if self.settings.initial == "observed":
-            given = [name in self.settable.observable for name in self.observations.names]
+            given = [name in self.settable.counted for name in self.observations.names]
             counts[:, :, 0][opening(self.runs)[..., None] & given] = np.nan
         return np.moveaxis(counts, -1, 0).reshape(counts.shape[-1], len(counts), -1)
 
@@ -103,7 +118,7 @@ class Problem:
     @property
     def num_variances(self) -> int:
         """How many numbers describe normal errors."""
-        size = len(self.counts)
+        size = int((~np.isnan(self.counts)).any(axis=(1, 2)).sum())
         return {"full": size * (size + 1) // 2, "separate": size, "common": 1}.get(self.errors, 0)
 
     @property
@@ -136,9 +151,11 @@ class Problem:
 
     @functools.cached_property
     def likelihood(self) -> Likelihood:
-        size = np.nanmean(self.y**2, axis=(1, 2))
+        size = mean_squares(self.y)
         size = np.where((size == 0) | (self.settings.scale == "log"), 1, size)
-        starts = self.unknowns.starts
+        starts, counted = self.unknowns.starts, ~np.isnan(self.y.reshape(len(size), -1).T)
+        patterns = np.unique(counted[counted.any(axis=1)], axis=0)
+        whole = patterns.all() or self.errors != "full"
         return Likelihood(
             self.predictor(self.runs),
             self.unknowns.parameters,
@@ -148,6 +165,7 @@ class Problem:
             self.settings.scale,
             self.errors,
             bool((starts.unknown >= 0).any()),
+            () if whole else tuple(map(tuple, patterns.tolist())),
         )
 
     @functools.cached_property
@@ -314,17 +332,76 @@ class Problem:
         return ranges
 
 
+def mean_squares(values: np.ndarray) -> np.ndarray:
+    """For each observable, of its values that are not NaN; 0 if it has none."""
+    return np.nansum(values**2, axis=(1, 2)) / np.maximum((~np.isnan(values)).sum(axis=(1, 2)), 1)
+
+
 def make_problem(
     model: Model, observations: Observations, settings: FitSettings, ranges: Ranges | None = None
 ) -> Problem:
     """Check that the method suits the model and the counts, and bind them."""
-    settable = find_settable(model, observations.names)
+    covariates = Covariates.of(model, observations, settings.time_unit)
+    model = covariates.trial_model()
+    with precision():
+        counting = ObservationModel.of(
+            model, observations.names, settings.events, settings.detection
+        )
+    settable = find_settable(model, counting.direct)
     with precision():
         runs = make_runs(model, observations, settings, settable)
-        unknowns = make_unknowns(model, observations, settings, settable, runs)
-    problem = Problem(model, observations, settings, settable, runs, unknowns, ranges or {})
+    runs, gaps = covered_runs(runs, covariates, settings)
+
+    def bound(structural: np.ndarray, empty: np.ndarray) -> Problem:
+        with precision():
+            unknowns = make_unknowns(model, observations, settings, settable, runs, empty)
+        problem = Problem(
+            *(model, observations, settings, settable, runs, unknowns, ranges or {}),
+            *(counting, covariates, structural, gaps),
+        )
+        return problem if ranges else problem.discretised_around(unknowns.start)
+
+    empty = np.zeros((*runs.begin.shape, 1), bool) | np.isin(settable.names, counting.accumulators)
+    problem = bound(np.zeros(runs.counts.shape, bool), empty)
+    if settings.drops_zeros and (runs.counts == 0).any():
+        structural, absent = _structural_zeros(problem)
+        problem = bound(structural, empty | absent) if structural.any() else problem
     _check_counts(problem)
-    return problem if ranges else problem.discretised_around(unknowns.start)
+    return problem
+
+
+def covered_runs(
+    runs: Runs, covariates: Covariates, settings: FitSettings
+) -> tuple[Runs, tuple[str, ...]]:
+    """The runs whose covariates are all known, and why each of the others was left out.
+
+    Only a transition can be left out. A trajectory that meets a gap is refused.
+    """
+    spans = runs.replicate, runs.begin[:, 0], np.nanmax(runs.times, axis=(1, 2))
+    gaps = list(covariates.gaps(*spans)) if covariates.records else []
+    reasons = tuple(covariates.explain(gap, runs.replicate[gap.run]) for gap in gaps)
+    if gaps and (not settings.one_step or len(gaps) == len(runs.replicate)):
+        raise PopjaxError(reasons[0])
+    kept = np.delete(np.arange(len(runs.replicate)), [gap.run for gap in gaps])
+    return Runs(*(part[kept] for part in runs)), reasons
+
+
+def _structural_zeros(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the runs' counts are structural zeros, and which of their starts are then zero."""
+    runs, unknowns, names = problem.runs, problem.unknowns, problem.observations.names
+    predictor = problem.predictor(runs)
+
+    def predict(x: np.ndarray, starts: Slots) -> np.ndarray:
+        shared = predictor, unknowns.parameters, starts.unknown
+        known = np.broadcast_to(starts.known, (len(x), *starts.known.shape))
+        return map_cells(predicted_counts, shared, x, known, tile=1)[0]
+
+    if problem.settings.one_step:
+        return zeros.after_one_step(predict, unknowns, runs), np.zeros((), bool)
+    settable = problem.settable
+    columns = [names.index(n) if n in settable.counted else -1 for n in settable.names]
+    sampled = problem.errors in COUNT_ERRORS
+    return zeros.along_trajectories(predict, unknowns, runs, np.array(columns, int), sampled)
 
 
 def _check_counts(problem: Problem) -> None:
@@ -340,8 +417,9 @@ def _check_counts(problem: Problem) -> None:
             f"errors={settings.errors!r} is for whole numbers, but {problem.place(broken)} is "
             f"{counts[broken][0]:g}. Use scale='log' or 'sqrt' for densities and indices."
         )
-    for name, own in zip(problem.observations.names, counts, strict=True):
-        if np.isnan(own).all():
+    certain = problem.structural.any(axis=(0, 1, 2))
+    for name, own, absent in zip(problem.observations.names, counts, certain, strict=True):
+        if np.isnan(own).all() and not absent:
             raise PopjaxError(f"There are no counts of {name} to fit. Leave its column out.")
     if problem.unknowns.of_kind("error").all():
         raise PopjaxError("Every parameter is fixed, so there is nothing to estimate. Free one.")

@@ -33,11 +33,6 @@ class Runs(NamedTuple):
     spread: np.ndarray  # (run,): the relative size of the errors
 
 
-def time_origin(observations: Observations) -> float:
-    """The census time at which model time is 0."""
-    return min(float(series.times[0]) for series in observations.replicates if len(series.times))
-
-
 def make_runs(
     model: Model, observations: Observations, settings: FitSettings, settable: SettableState
 ) -> Runs:
@@ -66,7 +61,9 @@ def _check_one_step(
         return
     uncounted = [name for name in settable.names if name not in observations.names]
     reason = "holds more than the counts give, such as ages or a history"
-    if uncounted:
+    if settings.detection:
+        reason, uncounted = "is only partly detected", []
+    elif uncounted:
         reason = f"includes {', '.join(uncounted)}, which the census has no column for"
     elif settable.is_complete:
         reason = "is transformed by observe(), with no set_observables to undo that"
@@ -170,8 +167,13 @@ def _segments(observations: Observations, settings: FitSettings, settable: Setta
         for segment, rows in enumerate(pieces):
             times[run, segment, : len(rows)] = series.times[rows]
             counts[run, segment, : len(rows)] = series.counts[rows]
-    owner = np.array([index for index, *_ in chains])
-    return Runs(owner, times[..., 0], counts[:, :, 0].copy(), times, counts, np.ones(len(owner)))
+    owner, first = np.array([index for index, *_ in chains]), counts[:, :, 0].copy()
+    # Events are counted since the census before, which must be in the segment and not skipped.
+    waits = np.diff(times, prepend=np.nan) / observations.interval
+    scheduled = not any((series.steps % 1).any() for series in observations.replicates)
+    unknown = np.isnan(waits) | (scheduled & (waits > 1.5))
+    counts[unknown[..., None] & np.isin(observations.names, settings.events)] = np.nan
+    return Runs(owner, times[..., 0], first, times, counts, np.ones(len(owner)))
 
 
 def opening(runs: Runs) -> np.ndarray:

@@ -29,6 +29,7 @@ class SettableState:
         names: The variables, none of which follows from the others.
         defaults: Their values in the model's own initial state.
         observable: Those that `observe` gives back unchanged.
+        counted: Those of the observables that the census counts in full.
         is_complete: Whether together they leave nothing of the state open.
         all_counted: Whether every state variable is counted.
         keeps_structure: Whether setting them to their present values leaves a state as it is.
@@ -37,6 +38,7 @@ class SettableState:
     names: tuple[str, ...]
     defaults: tuple[float, ...]
     observable: tuple[str, ...]
+    counted: tuple[str, ...]
     is_complete: bool
     all_counted: bool
     keeps_structure: bool
@@ -189,7 +191,7 @@ def _reset_error(shared: tuple[Model, tuple[str, ...]], _: Array) -> Array:
 
 
 def find_settable(model: Model, counted: tuple[str, ...]) -> SettableState:
-    """What can be set in `model`, whose observables in `counted` are in the census."""
+    """What can be set in `model`, whose observables in `counted` are counted in full."""
 
     def probe(names: tuple[str, ...]) -> PyTree:
         found = map_cells(_probe, (model, names, counted), np.zeros(1), tile=1)
@@ -213,6 +215,7 @@ def find_settable(model: Model, counted: tuple[str, ...]) -> SettableState:
         names,
         tuple(found["defaults"][name] for name in names),
         observable,
+        tuple(name for name in observable if name in counted),
         found["is_complete"],
         found["all_counted"] and set(names) & set(counted) <= set(observable),
         found["keeps_structure"],

@@ -3,12 +3,15 @@
 import dataclasses
 import numbers
 import re
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 from popjax.census import Observations
 from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.model import Model
+
+Paths: TypeAlias = Sequence[str] | str | None
+Detection: TypeAlias = Mapping[str, float | str] | float | str | None
 
 ONE_STEP_METHODS = ("one-step", "least-squares")
 METHODS = (*ONE_STEP_METHODS, "trajectory", "multiple-shooting", "particle")
@@ -28,6 +31,8 @@ class FitSettings:
         errors: "normal" on `scale`, or a count distribution, whose scale is "raw".
         fixed: By path: a value, a value for each treatment, or None for the model's own.
         time_unit: One unit of model time, in the units of the census's time column.
+        per_replicate: Whether each replicate stands as a treatment of its own.
+        drops_zeros: Whether structural zeros are left out. The first release's fits kept them.
     """
 
     method: str
@@ -39,6 +44,10 @@ class FitSettings:
     initial: str
     segment: int | None
     time_unit: float
+    events: tuple[str, ...] = ()
+    detection: dict[str, float | str] | None = None
+    per_replicate: bool = False
+    drops_zeros: bool = False
 
     @property
     def one_step(self) -> bool:
@@ -52,12 +61,15 @@ def make_settings(
     method: str,
     scale: str | None,
     errors: str | None,
-    fixed: Any,
-    free: Any,
-    per_treatment: Any,
-    initial: Any,
+    fixed: Mapping[str, Any] | Paths,
+    free: Paths,
+    per_treatment: Paths,
+    per_replicate: Paths,
+    initial: Mapping[str, float] | str | None,
     segment: int | None,
-    time_unit: Any,
+    time_unit: float | str | None,
+    events: Paths,
+    detection: Detection,
 ) -> FitSettings:
     """Check a user's options and fill in the defaults."""
     check_choice("method", method, METHODS)
@@ -76,20 +88,72 @@ def make_settings(
         )
     if segment is not None and method != "multiple-shooting":
         raise PopjaxError("segment= belongs to method='multiple-shooting'. Add that, or drop it.")
+    held = {path: _held_value(path, value) for path, value in held.items()}
+    separate = _paths("per_replicate", per_replicate)
+    by_replicate = bool(separate) or any(_names_replicates(v, observations) for v in held.values())
+    if by_replicate and per_treatment:
+        raise PopjaxError(
+            "per_treatment= cannot be combined with values for each replicate. Move its "
+            "parameters to per_replicate=."
+        )
+    if by_replicate:
+        held = {path: _for_each_replicate(value, observations) for path, value in held.items()}
+    counted_events = tuple(_paths("events", events))
+    if counted_events and method in ONE_STEP_METHODS:
+        raise PopjaxError(
+            f"method={method!r} starts from the state at each census, which counts of events do "
+            "not give. Use method='trajectory' or 'particle'."
+        )
     return FitSettings(
         method,
         scale,
         errors,
-        {path: _held_value(path, value) for path, value in held.items()},
+        held,
         None if free is None else _paths("free", free),
-        _paths("per_treatment", per_treatment),
+        separate or _paths("per_treatment", per_treatment),
         rule,
         None if segment is None else whole_number("segment", segment, 2),
         _time_unit(model, observations, time_unit),
+        counted_events,
+        detection_by_name(detection, observations.names),
+        per_replicate=by_replicate,
+        drops_zeros=True,
     )
 
 
-def _paths(option: str, value: Any) -> list[str]:
+def detection_by_name(given: Detection, names: tuple[str, ...]) -> dict[str, float | str] | None:
+    """`detection` as a dict, in which one value stands for that of every count."""
+    if given is None:
+        return None
+    shares = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
+    if not all(isinstance(share, str | numbers.Real) for share in shares.values()):
+        raise PopjaxError(
+            "detection is a probability, the name of the parameter that holds one, or a dict of "
+            f"those by count. It got {given!r}."
+        )
+    return {name: x if isinstance(x, str) else float(x) for name, x in shares.items()}
+
+
+def _names_replicates(value: object, observations: Observations) -> bool:
+    labels = {series.label for series in observations.replicates}
+    return isinstance(value, Mapping) and bool(value.keys() & labels - {*observations.treatments})
+
+
+def _for_each_replicate(value: Any, observations: Observations) -> Any:
+    if not isinstance(value, Mapping) or _names_replicates(value, observations):
+        return value
+    return {series.label: value.get(series.treatment) for series in observations.replicates}
+
+
+def grouped(observations: Observations, settings: FitSettings) -> Observations:
+    """`observations`, with each replicate as a treatment if it has parameters of its own."""
+    if not settings.per_replicate:
+        return observations
+    own = (dataclasses.replace(s, treatment=s.label) for s in observations.replicates)
+    return dataclasses.replace(observations, replicates=tuple(own))
+
+
+def _paths(option: str, value: object) -> list[str]:
     if value is None or isinstance(value, str):
         return [] if value is None else [value]
     paths = list(value) if isinstance(value, Iterable) and not isinstance(value, Mapping) else [0]
@@ -124,7 +188,7 @@ def _distribution(method: str, scale: str | None, errors: str | None) -> tuple[s
     return implied, errors if errors in COUNT_ERRORS else "normal"
 
 
-def _time_unit(model: Model, observations: Observations, given: Any) -> float:
+def _time_unit(model: Model, observations: Observations, given: float | str | None) -> float:
     if given is None:
         declared = model.capabilities().time.unit
         if declared == "census" or not model.capabilities().time.continuous:

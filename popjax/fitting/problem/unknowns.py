@@ -207,7 +207,7 @@ def first_counts(observations: Observations, settable: SettableState, runs: Runs
     """The count of each state variable at the start of each segment, NaN where there is none."""
     values = np.full((*runs.first.shape[:-1], len(settable.names)), np.nan)
     for column, name in enumerate(observations.names):
-        if name in settable.observable:
+        if name in settable.counted:
             values[..., settable.names.index(name)] = runs.first[..., column]
     return values
 
@@ -231,7 +231,7 @@ def _guesses(
     counts = np.concatenate([series.counts for series in observations.replicates])
     for column, (name, default) in enumerate(zip(settable.names, settable.defaults, strict=True)):
         values = guesses[..., column]
-        if name in observations.names and name in settable.observable:
+        if name in settable.counted:
             own = counts[:, observations.names.index(name)]
             default = np.nanmean(own) if not np.isnan(own).all() else default
             # Many models never leave zero.
@@ -248,6 +248,7 @@ def _start_slots(
     settings: FitSettings,
     settable: SettableState,
     runs: Runs,
+    empty: np.ndarray,
     each: list[Unknown],
 ) -> Slots:
     counted = first_counts(observations, settable, runs)
@@ -274,6 +275,8 @@ def _start_slots(
             known[at] = np.nan if value is None else value
         elif first and settings.initial == "observed" and not np.isnan(counted[at]):
             known[at] = counted[at]
+        elif empty[at]:
+            known[at] = 0
         else:
             shared = len(observations.replicates) == 1 or (first and settings.initial == "shared")
             where = [] if shared else [series.label]
@@ -294,11 +297,12 @@ def make_unknowns(
     settings: FitSettings,
     settable: SettableState,
     runs: Runs,
+    empty: np.ndarray,
 ) -> Unknowns:
-    """Everything that `settings` leaves to be estimated."""
+    """Everything that `settings` leaves to be estimated. The starts marked `empty` are 0."""
     each: list[Unknown] = []
     paths, values = _parameter_slots(model, observations, settings, runs, each)
-    starts = _start_slots(model, observations, settings, settable, runs, each)
+    starts = _start_slots(model, observations, settings, settable, runs, empty, each)
     if settings.errors == "negative-binomial":
         bounds = ParamInfo(low=_MIN_DISPERSION)
         each += [Unknown(f"dispersion.{n}", "error", n, 0.2, bounds) for n in observations.names]

@@ -1,11 +1,15 @@
 """Turns an optimum into an `Estimate`, with its diagnostics and warnings."""
 
 from collections.abc import Iterator
+from itertools import compress
 
+import jax.numpy as jnp
 import numpy as np
 
+from popjax.core.precision import precision
 from popjax.fitting.estimate import Coefficient, Estimate
-from popjax.fitting.problem.problem import Problem
+from popjax.fitting.problem.likelihood import incomplete_covariance
+from popjax.fitting.problem.problem import Problem, mean_squares
 from popjax.fitting.problem.settings import COUNT_ERRORS
 from popjax.fitting.problem.unknowns import first_counts
 from popjax.fitting.search import Optimum, on_bounds
@@ -22,8 +26,13 @@ def _error_covariance(problem: Problem, errors: np.ndarray) -> np.ndarray | None
         return None
     flat = errors.reshape(len(errors), -1)
     if problem.errors == "separate":
-        return np.diag(np.nanmean(flat**2, axis=1) + problem.likelihood.floor)
-    return flat @ flat.T / flat.shape[1] + np.diag(problem.likelihood.floor)
+        return np.diag(mean_squares(errors) + problem.likelihood.floor)
+    if problem.likelihood.patterns:
+        with precision():
+            parts = np.nan_to_num(errors), ~np.isnan(errors)
+            return np.asarray(incomplete_covariance(problem.likelihood, *map(jnp.asarray, parts)))
+    flat, roots = np.nan_to_num(flat), np.sqrt(np.maximum((~np.isnan(flat)).sum(axis=1), 1))
+    return flat @ flat.T / np.outer(roots, roots) + np.diag(problem.likelihood.floor)
 
 
 def _autocorrelation(problem: Problem, errors: np.ndarray) -> tuple[float, int]:
@@ -97,6 +106,9 @@ def _warnings_about_method(
             f"no two complete censuses are one interval ({observations.interval:g}) apart. If the "
             "counts there were less frequent, give read_census a longer interval=."
         )
+    if problem.gaps:
+        count, first = len(problem.gaps), problem.gaps[0]
+        yield f"Transitions left out for want of a covariate: {count}. {first}"
     if problem.runs.begin.shape[1] > 1 and not problem.settable.keeps_structure:
         yield (
             f"Setting the observables of {name} also resets the rest of its state, so each segment "
@@ -132,11 +144,15 @@ def _notes(
         series = [problem.observations.replicates[i] for i in np.unique(problem.runs.replicate)]
         step = np.median(problem.times - problem.runs.begin)
         gaps = np.concatenate([np.diff(each.times) for each in series])
-        missed = min(len(gaps), int(gaps.sum() / step + 1e-6)) - len(problem.times)
+        missed = (
+            min(len(gaps), int(gaps.sum() / step + 1e-6)) - len(problem.times) - len(problem.gaps)
+        )
         if missed > 0:
             yield f"Transitions left out for a missing count or a skipped census: {missed}."
         if np.ptp(problem.spread) > 1e-6:
             yield "The censuses keep no schedule, so an error's variance grows with the wait."
+    if certain := int(problem.structural.sum()):
+        yield f"Zeros left out because the model predicts them whatever its parameters: {certain}."
     restarts = problem.settings.method != "trajectory"
     if restarts and problem.settable.is_complete and not problem.settable.keeps_structure:
         yield "Each restart also resets detail of the state, which moves a step by under 1%."
@@ -175,7 +191,8 @@ def make_estimate(problem: Problem, optimum: Optimum) -> Estimate:
     predicted = problem.fitted(x[None])[0]
     errors = residuals(problem, x, predicted, problem.counts)
     bound = on_bounds(problem, x, information)
-    squares = np.nanmean(errors**2, axis=(1, 2))
+    scored = ~np.isnan(errors).all(axis=(1, 2))
+    squares = np.where(scored, mean_squares(errors), np.inf)
     exact = [n for n, s, f in zip(names, squares, problem.likelihood.floor, strict=True) if s < f]
     error_covariance = _error_covariance(problem, errors)
     regular = optimum.converged and not exact and not bound.any()
@@ -183,7 +200,7 @@ def make_estimate(problem: Problem, optimum: Optimum) -> Estimate:
 
     explained = r_squared(problem.settings.scale, predicted, problem.counts)
     diagnostics, serial = {}, []
-    for name, own, share in zip(names, errors, explained, strict=True):
+    for name, own, share in compress(zip(names, errors, explained, strict=True), scored):
         correlation, pairs = _autocorrelation(problem, own)
         diagnostics[name] = {"r_squared": float(share), "autocorrelation": correlation}
         if correlation * np.sqrt(pairs) > 2.6 and name not in exact:

@@ -9,8 +9,10 @@ from popjax.census import Observations
 from popjax.core.errors import PopjaxError, check_choice, warn
 from popjax.engine.tiles import progress_bar
 from popjax.fitting.counts import census_dataset
-from popjax.fitting.problem.problem import Problem
+from popjax.fitting.problem.covariates import Covariates
+from popjax.fitting.problem.problem import Problem, covered_runs
 from popjax.fitting.problem.runs import make_runs, opening
+from popjax.fitting.problem.settings import grouped
 from popjax.fitting.problem.unknowns import Slots, first_counts
 from popjax.fitting.uncertainty.residuals import r_squared, residuals
 from popjax.fitting.wording import listed, text
@@ -25,6 +27,8 @@ def beside_counts(
     times = data["time"].values
     nearest = np.searchsorted((times[1:] + times[:-1]) / 2, problem.times[run, census])
     place = problem.runs.replicate[run], nearest
+    if problem.settings.drops_zeros:
+        scored = np.where((scored == 0) & (predicted == 0), np.nan, scored)
     errors = residuals(problem, x, predicted, scored)
     for name, values in {"predicted": predicted, "residual": errors}.items():
         spread = np.full(data["observed"].shape, np.nan)
@@ -88,8 +92,16 @@ def predict_other(problem: Problem, x: np.ndarray, observations: Observations) -
             f"The fit's times are in {fitted.unit}s, but this census's are in "
             f"{observations.unit}s. Convert them."
         )
-    runs = make_runs(problem.model, observations, problem.settings, problem.settable)
-    target = dataclasses.replace(problem, observations=observations, runs=runs)
+    settings = problem.settings
+    observations = grouped(observations, settings)
+    covariates = Covariates.of(problem.covariates.model, observations, settings.time_unit)
+    runs = make_runs(problem.model, observations, settings, problem.settable)
+    runs, gaps = covered_runs(runs, covariates, settings)
+    if gaps:
+        warn(f"Transitions left out for want of a covariate: {len(gaps)}. {gaps[0]}")
+    target = dataclasses.replace(
+        problem, observations=observations, runs=runs, covariates=covariates
+    )
     like = np.zeros(len(runs.replicate), int)
     if len(problem.unknowns.parameters.unknown) > 1:
         known = {
@@ -101,7 +113,9 @@ def predict_other(problem: Problem, x: np.ndarray, observations: Observations) -
             like[run] = known[treatment]
     starts, scored = _unfitted_starts(problem, target, x, np.ones(len(problem.times), bool))
     slots = problem.unknowns.parameters_like(like), Slots(np.full(starts.shape, -1), starts)
-    counts, status = problem.predict(x[None], problem.predictor(runs), *slots)
+    counts, status = problem.predict(
+        x[None], dataclasses.replace(target, runs=problem.runs).predictor(runs), *slots
+    )
     return beside_counts(target, x, _trusted(counts[0], status[0]), scored)
 
 

@@ -84,7 +84,7 @@ def _class_of(node: Mapping[str, Any], like: Any, given: type | None) -> type:
         if cls is not None and cls.__name__ == name:
             return cls
     if not node["own"]:
-        spaces = "popjax", "popjax.models", "popjax.kernels"
+        spaces = "popjax", "popjax.models", "popjax.kernels", "popjax.environments"
         public = {each for space in spaces for each in import_module(space).__all__}
         for cls in _subclasses(eqx.Module):
             if cls.__name__ == name and cls.__module__.startswith("popjax."):

@@ -62,6 +62,11 @@ def _heading(fit: FitRecord) -> list[str]:
         "",
         *(f"  {line}" for line in observations.report.splitlines()),
         f"  One {unit} is {span}.",
+        *(f"  {name} counts the events since the census before." for name in settings.events),
+        *(
+            f"  {k} is detected with probability {p}."
+            for k, p in (settings.detection or {}).items()
+        ),
     ]
 
 

@@ -49,8 +49,10 @@ def _score_variance(problem: Problem, x: np.ndarray, errors: np.ndarray) -> np.n
     steps = 1e-6 * np.where(x == 0, typical, np.maximum(np.abs(x), 1e-3 * typical))
     steps = np.where(high - x < x - low, -steps, steps)
     means = problem.scaled(problem.fitted(np.concatenate([x[None], x + np.diag(steps)])))
+    means = np.where(np.isnan(problem.y), 0, means)
     jacobian = (means[1:] - means[0]).reshape(len(x), len(errors), -1) / steps[:, None, None]
-    common = np.trace(errors) / len(errors)
+    sizes = (~np.isnan(problem.y)).sum(axis=(1, 2))
+    common = np.diag(errors) @ sizes / sizes.sum()
     return np.einsum("kin,ij,ljn->kl", jacobian, errors / common**2, jacobian, optimize=True)
 
 

@@ -1,6 +1,7 @@
 """Future censuses, under the uncertainty of the parameters and the fitted errors."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
@@ -8,6 +9,7 @@ import xarray as xr
 from popjax.core.errors import PopjaxError, warn
 from popjax.fitting.counts import census_dataset
 from popjax.fitting.estimate import Estimate
+from popjax.fitting.problem.covariates import Future
 from popjax.fitting.problem.likelihood import from_scale, to_scale
 from popjax.fitting.problem.problem import Problem
 from popjax.fitting.problem.runs import Runs
@@ -34,7 +36,9 @@ def _noisy(
     scale = problem.settings.scale
     with np.errstate(all="ignore"):
         means = to_scale(np.where(status[:, None, :, None] == 0, counts, np.nan), scale)
-        return from_scale(with_errors(problem, estimate, means, rng), scale)
+        drawn = from_scale(with_errors(problem, estimate, means, rng), scale)
+    # An error does not bring back a population that is gone.
+    return np.where((counts == 0) & ~np.isnan(means), 0, drawn)
 
 
 def _step_by_step(
@@ -51,6 +55,7 @@ def _step_by_step(
     rows = [np.flatnonzero(~np.isnan(each.counts).any(axis=1))[-1] for each in series]
     now = np.array([each.times[row] for each, row in zip(series, rows, strict=True)])
     latest = np.array([each.counts[row] for each, row in zip(series, rows, strict=True)])
+    problem.covariates.check_future(owners, now, now + ahead[-1])
     counts = np.broadcast_to(latest.T[..., None], (len(draws), *latest.T.shape, 1))
     future = []
     for elapsed in ahead - ahead[0]:
@@ -79,15 +84,17 @@ def _running_on(
     past = Runs(*(part[last] for part in problem.runs))
     now, each = np.nanmax(past.times, axis=(1, 2)), np.arange(len(last))
     final = np.nanargmax(past.begin, axis=1)
-    times = np.full((*past.begin.shape, len(ahead)), np.nan)
-    times[each, final] = now[:, None] + ahead
+    problem.covariates.check_future(past.replicate, now, now + ahead[-1])
+    # The present comes first, since events are counted from it.
+    times = np.full((*past.begin.shape, len(ahead) + 1), np.nan)
+    times[each, final] = now[:, None] + np.append(0, ahead)
     runs = past._replace(times=times)
     predictor = dataclasses.replace(problem, runs=runs).predictor(runs)
     starts = Slots(*(part[last] for part in problem.unknowns.starts))
     means, status = problem.predict(
         draws, predictor, problem.unknowns.parameters_like(last), starts
     )
-    means = means.reshape(*means.shape[:2], *times.shape)[:, :, each, final]
+    means = means.reshape(*means.shape[:2], *times.shape)[:, :, each, final, 1:]
     return _noisy(problem, estimate, means, status, rng), now
 
 
@@ -98,6 +105,7 @@ def forecast(
     duration: float,
     level: float,
     seed: int,
+    futures: Mapping[str, Future],
 ) -> xr.Dataset:
     """The median and band of each replicate's counts, for `duration` after its last census."""
     gap, owner = _usual_gap(problem), problem.runs.replicate
@@ -106,6 +114,9 @@ def forecast(
     if num * len(draws) * len(last) * len(problem.y) > _MAX_NUMBERS:
         raise PopjaxError(f"A forecast of {num} censuses is too large. Shorten it, or lower num=.")
     ahead = gap * np.arange(1, num + 1)
+    problem = dataclasses.replace(
+        problem, covariates=problem.covariates.continued(futures, gap, num)
+    )
     simulate = _step_by_step if problem.settings.one_step else _running_on
     future, now = simulate(problem, estimate, draws, last, ahead, np.random.default_rng([seed, 1]))
     problem.warn_of_overrun(float(now.max() + ahead[-1]))

@@ -198,6 +198,13 @@ def _bars(axis: Any, names: Sequence[str], values: Any, texts: list[str], colour
 
 
 def regimes(result: xr.Dataset, ax: Any = None) -> Any:
+    if "treatment" in result.dims:
+        count = result.sizes["treatment"]
+        axes = panels(ax, count, size=(5.6, 1 + 1.8 * count), sharex=True)
+        for axis, name in zip(axes, result["treatment"].values, strict=False):
+            regimes(result.sel(treatment=name), axis).set_title(literal(name))
+            axis.label_outer()
+        return returned(axes)
     (axis, *_) = panels(ax, size=(5.6, 3.2))
     shares = result["probability"].to_series()
     always = shares.index.isin(["equilibrium", "periodic", "quasi-periodic", "chaotic"])
