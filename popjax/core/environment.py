@@ -75,7 +75,7 @@ class Observed(Environment):
         check_choice("rule for gaps", self.gaps, ("refuse", "bridge"))
         if is_traced(self) or (self.values is None and self.times is None):
             return
-        if self.times is not None and np.shape(self.times) != np.shape(self.values):
+        if self.times is not None and (self.values is None or len(self.times) != len(self.values)):
             raise PopjaxError("Observed needs as many values as times. Write NaN for a gap.")
         if self.times is not None and not (np.diff(self.times, prepend=-np.inf) > 0).all():
             raise PopjaxError("The times of Observed must increase. Sort them, and drop repeats.")
@@ -109,13 +109,14 @@ class Observed(Environment):
 
 def record_times(record: Observed) -> np.ndarray:
     """The times of a record that is not empty."""
-    size = np.shape(record.values)[0]
+    assert record.values is not None
+    size = len(record.values)
     return np.arange(size, dtype=float) if record.times is None else record.times
 
 
 def stacked(records: list[Observed]) -> Observed:
     """Records with the same rules as one, whose arrays have a row for each."""
-    length = max(np.size(record.values) for record in records)
+    length = max(len(record_times(record)) for record in records)
     padded = [record._padded(length) for record in records]
     values, times = [each.values for each in padded], [each.times for each in padded]
     return with_fields(records[0], values=np.array(values), times=np.array(times))

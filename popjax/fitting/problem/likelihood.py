@@ -100,7 +100,7 @@ def incomplete_covariance(likelihood: Likelihood, residuals: Array, counted: Arr
     sizes, floor = member.sum(axis=(1, 2)), jnp.diag(likelihood.floor)
 
     def improve(_: Array, covariance: Array) -> Array:
-        inverses = jax.vmap(_within, (None, 0))(covariance, np.array(likelihood.patterns))[0]
+        inverses = jax.vmap(_within, (None, 0))(covariance, jnp.array(likelihood.patterns))[0]
         slopes = covariance @ inverses
         unexplained = sizes[:, None, None] * (covariance - slopes @ covariance)
         return (slopes @ products @ slopes.mT + unexplained).sum(axis=0) / sizes.sum() + floor
@@ -117,7 +117,7 @@ def _normal(
     if errors == "full" and likelihood.patterns:
         member, products = _by_pattern(likelihood, residuals, counted)
         covariance = incomplete_covariance(likelihood, residuals, counted)
-        inverses, logs = jax.vmap(_within, (None, 0))(covariance, np.array(likelihood.patterns))
+        inverses, logs = jax.vmap(_within, (None, 0))(covariance, jnp.array(likelihood.patterns))
         value = member.sum(axis=(1, 2)) @ logs + (inverses * products).sum() - counts.sum()
         weights = jnp.einsum("pij,prc->ijrc", inverses, member)
         return value / 2, lambda x: jnp.einsum("ijrc,kjrc->kirc", weights, x)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from popjax.core.environment import Observed, with_environments
 from popjax.core.errors import PopjaxError
@@ -195,7 +195,9 @@ def _segment(
 def predict(predictor: Predictor, parameters: Array, starts: Array) -> tuple[Array, Array]:
     """Counts over (observable, run, census), a chain's segments end to end; each run's status."""
 
-    def run(values: Array, starts: Array, timing: Timing, row: Array | None) -> tuple[Array, Array]:
+    def run(
+        values: Array, starts: Array, timing: Timing, row: ArrayLike | None
+    ) -> tuple[Array, Array]:
         model = set_parameters(
             predictor.model, {path: values[i] for i, path in enumerate(predictor.paths)}
         )

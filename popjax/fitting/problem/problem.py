@@ -80,8 +80,8 @@ class Problem:
 
     def predictor(self, runs: Runs, points: int = 4) -> Predictor:
         names = self.unknowns.paths, self.settable.names, self.counting
-        clock = self.covariates.origin, self.settings.time_unit
-        predictor = make_predictor(self.discretised, runs, *clock, *names, points)
+        origin, unit = self.covariates.origin, self.settings.time_unit
+        predictor = make_predictor(self.discretised, runs, origin, unit, *names, points)
         every = self.settings.one_step and not np.isnan(self.unknowns.starts.known).any()
         predictor = with_fields(predictor, sets_every_variable=every)
         if not self.covariates.records:
@@ -417,7 +417,7 @@ def _check_counts(problem: Problem) -> None:
             f"errors={settings.errors!r} is for whole numbers, but {problem.place(broken)} is "
             f"{counts[broken][0]:g}. Use scale='log' or 'sqrt' for densities and indices."
         )
-    certain = problem.structural.any(axis=(0, 1, 2))
+    certain = problem.structural.sum(axis=(0, 1, 2)) > 0
     for name, own, absent in zip(problem.observations.names, counts, certain, strict=True):
         if np.isnan(own).all() and not absent:
             raise PopjaxError(f"There are no counts of {name} to fit. Leave its column out.")
