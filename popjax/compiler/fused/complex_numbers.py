@@ -43,7 +43,7 @@ def _expm1(z: Pair) -> Pair:
 
 
 def _log(z: Pair) -> Pair:
-    return elementary.log(_modulus(z)), elementwise.RULES["atan2"](z[1], z[0])
+    return elementary.log(_modulus(z)), elementary.atan2(z[1], z[0])
 
 
 def _log1p(z: Pair) -> Pair:

@@ -59,11 +59,12 @@ def _coefficients(function: str, degree: int) -> list[float]:
         # 2 (exp(r) - 1 - r) / r^2; the others are series in the square of their argument.
         "exp": (lambda k: Fraction(2, factorial(k + 2)), -0.34765625, 0.34765625),
         "atanh": (lambda k: Fraction(2, 2 * k + 3), 0, 0.0302734375),
+        "atan": (lambda k: Fraction((-1) ** (k + 1), 2 * k + 3), 0, 0.171875),
         "sin": (lambda k: Fraction((-1) ** (k + 1), factorial(2 * k + 3)), 0, 0.625),
         "cos": (lambda k: Fraction((-1) ** k, factorial(2 * k + 4)), 0, 0.625),
         "erf": (lambda k: Fraction((-1) ** k, factorial(k) * (2 * k + 1)), 0, 1),
     }[function]
-    return _economised([term(k) for k in range(degree + 7)], low, high, degree)
+    return _economised([term(k) for k in range(2 * degree + 3)], low, high, degree)
 
 
 def _horner(x: Value, coefficients: Sequence[float]) -> Value:
@@ -195,6 +196,20 @@ def sin(x: Value) -> Value:
 @in_float64
 def cos(x: Value) -> Value:
     return _circular(x, 1, "cos")
+
+
+@in_float64
+def atan2(y: Value, x: Value) -> Value:
+    steep = abs(y) > abs(x)
+    small, large = where(steep, abs(x), abs(y)), where(steep, abs(y), abs(x))
+    ratio = where(small.eq(large), where(large.eq(0), 0, large.like(1)), small / large)
+    # Beyond tan(pi / 8) the angle is measured from the diagonal, where the series is short again.
+    diagonal = ratio > math.sqrt(2) - 1
+    t = where(diagonal, (ratio - 1) / (ratio + 1), ratio)
+    angle = fma(t * (t * t), _horner(t * t, _coefficients("atan", 10)), t)
+    angle = where(diagonal, angle + math.pi / 4, angle)
+    angle = where(steep, math.pi / 2 - angle, angle)
+    return where(x.view(integers_of(x)) < 0, math.pi - angle, angle).apply("copysign", y)
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from popjax.compiler.fused.ir import BOOL, Value, where
 
 _MAX_MULTIPLIED_POWER = 16
 # Rare in models, so they go to the C library, one lane at a time.
-_LIBRARY = "acos acosh asin asinh atan atan2 atanh cbrt cosh lgamma sinh tan".split()  # noqa: SIM905
+_LIBRARY = "acos acosh asin asinh atanh cbrt cosh lgamma sinh tan".split()  # noqa: SIM905
 
 
 def _extreme(greatest: bool) -> Callable[[Value, Value], Value]:
@@ -128,6 +128,8 @@ RULES: dict[str, Callable[..., Value]] = {
     "add": lambda a, b: a | b if a.dtype == BOOL else a + b,
     "add_any": lambda a, b: a + b,
     "and": lambda a, b: a & b,
+    "atan": lambda x: elementary.atan2(x, x.like(1)),
+    "atan2": elementary.atan2,
     "ceil": lambda x: x.apply("ceil"),
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
     "cos": elementary.cos,

@@ -171,6 +171,7 @@ WIDE = np.longdouble
         (lax.log, np.log, lambda u, most: np.exp((2 * u - 1) ** 9 * (most - 3)), 1.5),
         (lax.log1p, np.log1p, lambda u, most: np.expm1(12 * (2 * u - 1) ** 9), 2),
         (lax.tanh, np.tanh, lambda u, most: 25 * (2 * u - 1) ** 9, 3),
+        (lax.atan, np.arctan, lambda u, most: 30 * (2 * u - 1) ** 5, 3),
         (lax.sin, np.sin, lambda u, most: 1e8 * (2 * u - 1) ** 21, 2),
         (lax.cos, np.cos, lambda u, most: 1e8 * (2 * u - 1) ** 21, 2),
         (lambda x: x**4.75, lambda x: x**4.75, lambda u, most: np.exp(20 * u - 10), 3),
@@ -183,7 +184,7 @@ WIDE = np.longdouble
         (lax.erf, lambda x: special.erf(np.float64(x)), lambda u, most: 6 * (2 * u - 1) ** 3, 4),
         (lax.erfc, lambda x: special.erfc(np.float64(x)), lambda u, most: 5 * u - 3, 12),
     ],
-    ids="exp overflow expm1 log log1p tanh sin cos pow erf_inv erf erfc".split(),  # noqa: SIM905
+    ids="exp overflow expm1 log log1p tanh atan sin cos pow erf_inv erf erfc".split(),  # noqa: SIM905
 )
 def test_errors_in_units_of_the_last_place(function, exact, sample, units, dtype, fused):
     most = np.log(float(np.finfo(dtype).max)) - 1e-4
