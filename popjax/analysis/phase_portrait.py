@@ -1,9 +1,9 @@
 """The phase plane of a flow: its vector field, fixed points and some orbits."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
@@ -21,14 +21,14 @@ from popjax.core.stepping import as_duration, has_rates, start, vector_field
 from popjax.engine.dataset import provenance
 from popjax.engine.designs import Points
 from popjax.engine.tiles import map_cells
-from popjax.numerics.linear import solve
+from popjax.numerics.newton import newton, value_and_jacobian
 
 _NEWTON_STEPS = 100
 _POINTS_ON_AN_ORBIT = 2000
 # Where orbits start by default, as shares of the ranges.
 _STARTS = [(0.08, 0.3), (0.1, 0.92), (0.55, 0.95), (0.95, 0.85), (0.92, 0.08), (0.3, 0.03)]
 
-_Plane = tuple[Any, tuple[str, str]]
+_Plane = tuple[Model, tuple[str, str]]
 
 
 def phase_portrait(
@@ -68,7 +68,7 @@ def phase_portrait(
     if duration is not None:
         as_duration("duration", duration, positive=True)
 
-    def batch(function: Any, *columns: np.ndarray) -> Any:
+    def batch(function: Callable[..., Any], *columns: np.ndarray) -> Any:
         return map_cells(function, (model, names), *columns, dtype=resolved, tile=256)
 
     box = _default_box(batch, first)
@@ -106,7 +106,7 @@ def phase_portrait(
     )
 
 
-def _variables(model: Any) -> tuple[tuple[str, str], np.ndarray]:
+def _variables(model: Model) -> tuple[tuple[str, str], np.ndarray]:
     """The names of the two variables, and their initial values."""
     state = model.initial_state() if has_rates(model) else None
     if not isinstance(state, Mapping) or [np.ndim(x) for x in state.values()] != [0, 0]:
@@ -157,27 +157,22 @@ def _orbit(plane: _Plane, point: Array, span: Array) -> Array:
     return jnp.where(jnp.isfinite(points), points, jnp.nan)
 
 
-def _newton(plane: _Plane, point: Array, size: Array) -> tuple[Array, Array, Array]:
+def _fixed_point(plane: _Plane, point: Array, size: Array) -> tuple[Array, Array, Array]:
     """Where Newton's method leads from `point`, the Jacobian there, and whether it is a root."""
     eps = jnp.finfo(point.dtype).eps
-    jacobian = jax.jacfwd(lambda x: _rates(plane, x))
-
-    def improve(_: Array, x: Array) -> Array:
-        matrix = jacobian(x) * size
-        # A slight shift keeps the matrix regular on a line of fixed points.
-        matrix -= 64 * eps * jnp.diag(jnp.abs(matrix).sum(axis=1))
-        better = x - size * solve(matrix, _rates(plane, x)[:, None])[0][:, 0]
-        return jnp.where(jnp.isfinite(better).all(), better, x)
-
-    x = jax.lax.fori_loop(0, _NEWTON_STEPS, improve, point)
+    rates = functools.partial(_rates, plane)
+    x = newton(rates, point, scales=size, singular=True, tolerance=eps, max_steps=_NEWTON_STEPS).x
     x = jnp.where(jnp.abs(x) < eps * size, 0, x)
-    found = jnp.abs(_rates(plane, x)) <= eps**0.7 * jnp.abs(jacobian(x)) @ (size + jnp.abs(x))
-    return x, jacobian(x), found.all() & jnp.isfinite(jacobian(x)).all()
+    residual, jacobian = value_and_jacobian(rates, x)
+    found = jnp.abs(residual) <= eps**0.7 * jnp.abs(jacobian) @ (size + jnp.abs(x))
+    return x, jacobian, found.all() & jnp.isfinite(jacobian).all()
 
 
-def _fixed_points(batch: Any, seeds: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _fixed_points(
+    batch: Callable[..., Any], seeds: np.ndarray, size: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The different fixed points that `seeds` lead to, in order, and their Jacobians."""
-    points, jacobians, found = batch(_newton, seeds, np.broadcast_to(size, seeds.shape))
+    points, jacobians, found = batch(_fixed_point, seeds, np.broadcast_to(size, seeds.shape))
     apart = np.finfo(points.dtype).eps ** 0.35 * size
     kept: list[int] = []
     for index in np.flatnonzero(found):
@@ -187,7 +182,7 @@ def _fixed_points(batch: Any, seeds: np.ndarray, size: np.ndarray) -> tuple[np.n
     return points[kept], jacobians[kept]
 
 
-def _default_box(batch: Any, first: np.ndarray) -> np.ndarray:
+def _default_box(batch: Callable[..., Any], first: np.ndarray) -> np.ndarray:
     """Ranges that hold the initial state and the isolated fixed points of its sign."""
     size = np.where(first == 0, np.abs(first).max() or 1, np.abs(first))
     spread = np.concatenate([[0], np.geomspace(1e-3, 1e5, 23)])

@@ -18,8 +18,6 @@ from popjax.core.status import Status
 
 Unknowns = Float[Array, " n"]
 
-_MAX_SPECIES_LEFT_OUT_IN_TURN = 8
-
 
 class Steady(eqx.Module):
     """Equations in a few unknowns whose roots are the equilibria of `model`.
@@ -97,14 +95,20 @@ class Steady(eqx.Module):
         """
         return jnp.asarray(self.multiples)[:, None] * self.start()
 
+    def transient_starts(self) -> Float[Array, "starts n"]:
+        """Where to start pseudo-transient continuation if every guess fails; by default nowhere.
+
+        That lets each unknown drift as the sign of its equation says, which takes more steps than
+        Newton's method but comes from much farther away.
+        """
+        return self.start()[None][:0]
+
     def boundary_guesses(self) -> Float[Array, "guesses n"]:
         """Guesses at equilibria that lack species, with exact zeros for what is absent.
 
-        `continuation` starts from them if its whole range has no positive equilibrium.
+        `continuation` follows those that no absent species can invade. By default all is absent.
         """
-        start = self.start()
-        alone = np.eye(start.size)[:_MAX_SPECIES_LEFT_OUT_IN_TURN]
-        return start * np.unique(np.vstack([1 - alone, alone, 0 * alone]), axis=0)[::-1]
+        return jnp.zeros_like(self.start())[None]
 
     def scales(self) -> Unknowns:
         """A positive magnitude for each unknown, used where the unknown itself is near zero."""

@@ -1,7 +1,8 @@
 """Finds a root of an equilibrium problem by Newton's method, from one guess after another.
 
-Abundances move in logarithms, with their root at zero divided out, so the search cannot slide to
-extinction and needs no scales. The model is compiled once, and the cells of a batch may work on
+Abundances move in logarithms within a trust region, with their root at zero divided out, so the
+search cannot slide to extinction and needs no scales. If the guesses fail it turns to
+pseudo-transient continuation. The model is compiled once, and the cells of a batch may work on
 different guesses.
 """
 
@@ -32,6 +33,14 @@ class Found(NamedTuple):
     status: Array
 
 
+class Guesses(NamedTuple):
+    """Where to start `trust_region_newton`, and with which of its options."""
+
+    x: Float[Array, "k n"]
+    logged: Bool[Array, "k n"]
+    damped: Bool[Array, " k"] | None = None
+
+
 class _Progress(NamedTuple):
     tried: Array  # how many guesses
     best: Unknowns
@@ -40,45 +49,52 @@ class _Progress(NamedTuple):
     probing: Array  # whether `candidate` is a root that has yet to prove isolated
 
 
+def positive_guesses(problem: Steady) -> Guesses:
+    """The guesses from which to look for a positive equilibrium, best first."""
+    plain, starts = problem.guesses(), problem.transient_starts()
+    x, damped = jnp.concatenate([plain, starts]), np.arange(len(plain) + len(starts)) >= len(plain)
+    any_sign = np.broadcast_to(problem.any_sign(), x.shape[1:])
+    logged = ~any_sign | (x > 0)
+    if any_sign.any():
+        # Logarithms first even so: they are the surer way to a root that is in fact positive.
+        x, damped = jnp.concatenate([x, x]), np.tile(damped, 2)
+        logged = jnp.concatenate([logged, jnp.broadcast_to(~any_sign, logged.shape)])
+    return Guesses(x, logged, jnp.asarray(damped) if damped.any() else None)
+
+
 def find_positive(problem: Steady) -> Found:
     """The positive equilibrium; of several, the first found that is no threshold between others."""
     problem = stop_gradient(problem)
-    guesses = problem.guesses()
-    any_sign = np.broadcast_to(problem.any_sign(), guesses.shape[1:])
-    logged = ~any_sign | (guesses > 0)
-    if any_sign.any():
-        # Logarithms first even so: they are the surer way to a root that is in fact positive.
-        guesses = jnp.concatenate([guesses, guesses])
-        logged = jnp.concatenate([logged, jnp.broadcast_to(~any_sign, logged.shape)])
-    return search(problem, guesses, logged)
+    return search(problem, positive_guesses(problem))
 
 
-def find_nearest(problem: Steady, guess: Unknowns | None = None) -> Found:
-    """The root, of any sign, that Newton's method reaches from `guess` or the problem's start."""
+def find_nearest(problem: Steady) -> Found:
+    """The root, of any sign, that Newton's method reaches from the problem's start."""
     problem = stop_gradient(problem)
-    guesses = (problem.start() if guess is None else guess)[None]
-    return search(problem, guesses, jnp.zeros(guesses.shape, bool), choosy=False)
+    x = problem.start()[None]
+    return search(problem, Guesses(x, jnp.zeros(x.shape, bool)), check_admissible=False)
 
 
 def search(
     problem: Steady,
-    guesses: Float[Array, "k n"],
-    logged: Bool[Array, "k n"],
+    tries: Guesses,
     *,
-    choosy: bool = True,
+    check_admissible: bool = True,
+    deflated: Float[Array, "roots n"] | None = None,
 ) -> Found:
-    """Try each guess in turn, in logarithms where `logged`. `problem` must be `frozen`.
+    """Try each guess in turn, away from any `deflated` roots. `problem` must have no derivatives.
 
-    Unless `choosy`, the problem is not asked whether it accepts a root, and an unknown that is
-    logged and guessed to be zero is held there: the search fails unless zero solves its equation.
+    Without `check_admissible`, the problem is not asked whether it accepts a root, and an unknown
+    that is logged and guessed to be zero is held there: the search fails unless zero solves its
+    equation.
     """
-    guesses, scales = guesses.astype(float_dtype()), problem.scales()
+    guesses, logged, scales = tries.x.astype(float_dtype()), tries.logged, problem.scales()
     count, n = guesses.shape
     probe = _probe_length()
     beyond = jnp.asarray(_BEYOND_THRESHOLD, float_dtype())
 
     def unfinished(at: _Progress) -> Array:
-        extra = jnp.where(at.rank == _THRESHOLD, len(beyond) * choosy, 0)
+        extra = jnp.where(at.rank == _THRESHOLD, len(beyond) * check_admissible, 0)
         return (at.tried < count + extra) & (at.rank < _ROOT)
 
     def attempt(at: _Progress) -> _Progress:
@@ -91,7 +107,10 @@ def search(
         size = relative_size(at.candidate, logs, scales)
         beside = at.candidate + probe * size * np.linspace(1, 0.5, n, dtype=float_dtype())
         guess = jnp.where(at.probing, beside, guess)
-        held = None if choosy else logs & (guess == 0)
+        held = None if check_admissible else logs & (guess == 0)
+        damped = (
+            None if tries.damped is None else tries.damped[at.tried % count] & (at.tried < count)
+        )
         end = trust_region_newton(
             lambda x: problem.search_residual(x, logs if held is None else logs & ~held),
             guess,
@@ -99,12 +118,18 @@ def search(
             scales=scales,
             tolerance=probe / 4,
             held=held,
+            damped=None if damped is None else damped & ~at.probing,
+            deflated=deflated,
             wanted=unfinished(at),
         )
 
         converged = end.length < probe / 4
         # Outside logarithms zero can be a double root, to which the return is slow.
         quick = end.length < jnp.where(logs.all(), probe / 4, probe / 16)
+        if damped is not None:
+            # Damped steps can follow a dying species down to where rounding makes a false root, as
+            # in 1 - exp(-x). The Jacobian is wrong there, so the return takes more than one step.
+            quick &= ~damped | (end.taken <= 2)
         isolated = quick & (jnp.abs(end.x - at.candidate) <= probe / 8 * size).all()
         vanishing = (jnp.abs(at.candidate) < probe * scales).any()
         verdict = jnp.where(end.sign * (-1) ** n > 0, _ROOT, _THRESHOLD)
@@ -114,8 +139,10 @@ def search(
         finding = jnp.where(
             at.probing, verdict, jnp.where(jnp.isnan(end.length), _NOTHING, failure)
         )
+        if damped is not None:
+            finding = jnp.where(damped & (finding == _DEGENERATE), _DEAD_END, finding)
 
-        probing = converged & ~at.probing & (problem.accepts(end.x) if choosy else True)
+        probing = converged & ~at.probing & (problem.accepts(end.x) if check_admissible else True)
         better = ~probing & (finding > at.rank)
         best = jnp.where(better, at.candidate, at.best)
         rank = jnp.where(better, finding, at.rank).astype(jnp.int32)

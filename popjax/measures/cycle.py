@@ -43,7 +43,7 @@ class Cycle(Measure):
         problem = cycle_problem(model, int(self.period))
         x, status = settled_root(problem, find_positive(problem))
         points = problem.points(x)
-        if not depends_on(lambda n: problem._advance(x, n), 0):
+        if not depends_on(lambda n: problem.advance(x, n), 0):
             sizes = jax.vmap(lambda x: problem.model.abundance(problem.state(x)))(points)
             points = jnp.roll(points, -jnp.argmax(sizes), axis=0)
         observed = jax.vmap(problem.observables)(points)
@@ -64,7 +64,7 @@ def cycle_problem(model: Model, period: int) -> "PeriodicOrbit":
             f"Cycles of a given period are found for maps, which {type(model).__name__} is not. "
             "Use pj.Attractor() for the period and range of its stable cycles."
         )
-    return PeriodicOrbit(problem.model, period)
+    return PeriodicOrbit(problem.model, period, laws=problem.laws)
 
 
 class PeriodicOrbit(FixedPoint):
@@ -72,7 +72,7 @@ class PeriodicOrbit(FixedPoint):
 
     def points(self, x: Unknowns) -> Float[Array, "period n"]:
         """`x` and the rest of its cycle."""
-        return jax.lax.scan(lambda x, n: (self._advance(x, n), x), x, jnp.arange(self.period))[1]
+        return jax.lax.scan(lambda x, n: (self.advance(x, n), x), x, jnp.arange(self.period))[1]
 
     def _earliest_return(self, points: Array) -> Array:
         """How near the cycle comes to having a shorter period."""
@@ -83,13 +83,17 @@ class PeriodicOrbit(FixedPoint):
     def guesses(self) -> Float[Array, "guesses n"]:
         def watch(x: Unknowns, _: None) -> tuple[Unknowns, tuple[Unknowns, Array]]:
             points = self.points(x)
-            after = self._advance(points[-1], self.period - 1)
+            after = self.advance(points[-1], self.period - 1)
             return after, (x, _distance(x, after) / self._earliest_return(points))
 
-        plain = super().guesses()
-        visited, misses = jax.lax.scan(watch, plain[1], None, _PERIODS_WATCHED)[1]
+        plain = self.multiples_of_start((1.0, 3e-2, 3e1))
+        visited, misses = jax.lax.scan(watch, plain[0], None, _PERIODS_WATCHED)[1]
         best = jax.lax.top_k(-jnp.nan_to_num(misses, nan=jnp.inf), _BEST_RETURNS)[1]
-        return jnp.concatenate([visited[best], visited[np.array(_EARLY_PERIODS)], plain[2:4]])
+        return jnp.concatenate([visited[best], visited[np.array(_EARLY_PERIODS)], plain[1:]])
+
+    def transient_starts(self) -> Float[Array, "0 n"]:
+        """None, since the orbit itself has given the guesses."""
+        return self.start()[None][:0]
 
     def accepts(self, x: Unknowns) -> Bool[Array, ""]:
         points = self.points(x)

@@ -18,6 +18,7 @@ from popjax.numerics.lapack import one_at_a_time, solve_by_lu
 LARGEST_WRITTEN_OUT = 4
 _LARGEST_EXPANDED = 5
 _CUBIC_NEWTON_STEPS = 7
+_BALANCING_SWEEPS = 2
 
 
 def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> tuple[Array, Array]:
@@ -89,12 +90,27 @@ def eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
         by_library = one_at_a_time(lambda matrix: jnp.linalg.eigvals(matrix))
         values = jax.lax.platform_dependent(matrix, tpu=_on_host, default=by_library)
     else:
-        size = jnp.abs(matrix).max()
+        rows = _balanced([list(row) for row in matrix])
+        size = functools.reduce(jnp.maximum, (jnp.abs(x) for row in rows for x in row))
         size = jnp.where(size > 0, size, 1)
-        rows = [list(row) for row in matrix / size]
+        rows = [[x / size for x in row] for row in rows]
         parts = (_of_one, _of_two, _of_three)[len(matrix) - 1](rows)
         values = jax.lax.complex(*(size * jnp.array(part) for part in parts))
     return jnp.where(finite, values, jnp.nan)
+
+
+def _balanced(rows: list[list[Array]]) -> list[list[Array]]:
+    """A matrix with the same eigenvalues that does not depend on units (Osborne's method)."""
+    n = len(rows)
+    for i in [*range(n)] * _BALANCING_SWEEPS if n > 2 else range(n - 1):
+        others = [j for j in range(n) if j != i]
+        row = jnp.sqrt(sum(jnp.abs(rows[i][j]) for j in others))
+        column = jnp.sqrt(sum(jnp.abs(rows[j][i]) for j in others))
+        # If either is zero the diagonal entry is an eigenvalue, and the other has no effect.
+        up, down = jnp.where(row > 0, column / row, 0), jnp.where(column > 0, row / column, 0)
+        for j in others:
+            rows[i][j], rows[j][i] = rows[i][j] * up, rows[j][i] * down
+    return rows
 
 
 def _on_host(matrix: Array) -> Array:

@@ -27,6 +27,10 @@ _MIN_RADIUS = 1e-3
 # A Newton step this long, several times over, points to a root at zero or infinity.
 _DIVERGING_STEP = 1e4
 _MAX_DIVERGING_STEPS = 3
+# A damped unknown that nothing holds back changes by the inverse of this in its logarithm.
+_DAMPING = 0.2
+# A damped unknown that falls to this share of its guess is dying out.
+_VANISHED = 1e-19
 
 
 class Root(NamedTuple):
@@ -115,6 +119,8 @@ def trust_region_newton(
     scales: ArrayLike,
     tolerance: float,
     held: Array | None = None,
+    damped: Array | None = None,
+    deflated: Float[Array, "roots n"] | None = None,
     wanted: ArrayLike = True,
 ) -> Iterate:
     """Newton's method in a trust region, which shrinks when a step is undone or gives NaN.
@@ -128,6 +134,11 @@ def trust_region_newton(
         scales: For the others, the magnitude below which a step is judged in absolute terms.
         tolerance: The relative step that ends the search.
         held: Which unknowns stay at a guess of zero. Their equations must hold there.
+        damped: Whether to use pseudo-transient continuation, for equations that are positive where
+            their unknown would grow. Each takes an implicit Euler step of its own, whose length is
+            inverse to its residual, so the steps become Newton's near a root.
+        deflated: Roots to keep away from, by the shifted deflation of Farrell, Birkisson and Funke.
+            Rows of NaN are ignored.
         wanted: False in the finished cells of a batch, which must not keep the others waiting.
     """
     n = guess.size
@@ -135,12 +146,17 @@ def trust_region_newton(
     def unfinished(at: Iterate) -> Array:
         stalled = (at.radius < _MIN_RADIUS) & ~(at.length < _MIN_RADIUS)
         hopeless = stalled | (at.diverging > _MAX_DIVERGING_STEPS) | (at.taken >= _MAX_STEPS)
+        if damped is not None:
+            hopeless |= damped & (logged & (at.x < _VANISHED * guess)).any()
         return wanted & ~hopeless & ~(at.length < tolerance)
 
     def advance(at: Iterate) -> Iterate:
         size = relative_size(at.x, logged, scales)
         value, jacobian = value_and_jacobian(residual, at.x)
         jacobian *= size
+        if damped is not None:
+            shift = jnp.where(damped, _DAMPING * jnp.abs(value), 0)
+            jacobian = jnp.where(np.eye(n, dtype=bool), jacobian - shift, jacobian)
         if held is not None:
             jacobian = jnp.where(held[:, None], -np.eye(n, dtype=guess.dtype), jacobian)
         solution, sign = solve(jacobian, -value[:, None])
@@ -148,8 +164,13 @@ def trust_region_newton(
         length = jnp.abs(full).max()
         usable = jnp.isfinite(length)
 
-        # Density dependence is nearer linear in x than in log x, so a rise is taken linearly.
-        step = jnp.where(logged & (full > 0), jnp.log1p(jnp.abs(full)), full)
+        if deflated is not None:
+            full /= 1 - _deflation_slope(at.x, full, deflated, logged, scales)
+
+        # Density dependence is nearer linear in x than in log x, so a rise is taken linearly. A
+        # damped step keeps its direction, which holds the proportions of a growing population.
+        linear = logged & (full > 0) & (True if damped is None else ~damped)
+        step = jnp.where(linear, jnp.log1p(jnp.abs(full)), full)
         reach, last = jnp.abs(step).max(), jnp.abs(at.step).max()
         undone = ((step * at.step).sum() < 0) & (reach > last / 2)
         radius = jnp.where(undone, last / 2, jnp.minimum(1.3 * at.radius, _MAX_RADIUS))
@@ -169,6 +190,19 @@ def trust_region_newton(
     zero, widest = jnp.int32(0), jnp.asarray(_MAX_RADIUS, guess.dtype)
     first = Iterate(guess, jnp.zeros_like(guess), widest, widest, widest, zero, zero)
     return jax.lax.while_loop(unfinished, advance, first)
+
+
+def _deflation_slope(
+    x: Vector, step: Vector, roots: Float[Array, "roots n"], logged: ArrayLike, scales: ArrayLike
+) -> Array:
+    """The slope along `step` of the log of the product of 1 + 1 / distance² from each root."""
+    units = jnp.maximum(jnp.abs(roots), scales)
+    offsets = jnp.where(logged, jnp.log(x / roots), (x - roots) / units)
+    offsets = jnp.where(x == roots, 0, offsets)
+    moves = jnp.where(logged, step, step * relative_size(x, logged, scales) / units)
+    squares = (offsets**2).sum(axis=1)
+    slopes = -2 * (offsets * moves).sum(axis=1) / (squares * (1 + squares))
+    return jnp.where(jnp.isfinite(slopes), slopes, 0).sum()
 
 
 def pseudo_transient(

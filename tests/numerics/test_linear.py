@@ -94,3 +94,13 @@ def test_qr_has_the_first_and_second_derivatives_of_the_library_call(float64):
         slopes(qr)(matrices), slopes(jax.numpy.linalg.qr)(matrices), strict=True
     ):
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-11)
+
+
+def test_eigenvalues_do_not_depend_on_units(float64):
+    generator = np.random.default_rng(1)
+    matrices = generator.normal(size=(200, 3, 3))
+    matrices[::2, 2, :2] = 0
+    units = 10 ** generator.uniform(-6, 6, (200, 3, 1))
+    found = jax.jit(jax.vmap(eigenvalues))(matrices * units / units.transpose(0, 2, 1))
+    expected = np.linalg.eigvals(matrices)
+    np.testing.assert_allclose(np.sort(found.real), np.sort(expected.real), atol=1e-9)

@@ -59,3 +59,29 @@ def test_pseudo_transient_continuation_leaves_the_unstable_root():
     root = pseudo_transient(rates, start, first_span=0.01, last_span=1e12, tolerance=1e-10)
     assert root.converged
     np.testing.assert_allclose(root.x, [700, 5], rtol=1e-12)
+
+
+def test_deflation_leads_from_beside_each_root_to_the_next():
+    known, guess = np.full((3, 1), np.nan), jnp.array([0.9])
+    for row in known:
+        end = trust_region_newton(
+            lambda x: (x - 1) * (x - 3) * (x - 7),
+            guess,
+            logged=True,
+            scales=1,
+            tolerance=1e-9,
+            deflated=jnp.array(known),
+        )
+        row[:], guess = end.x, 1.2 * end.x
+    np.testing.assert_allclose(np.sort(known[:, 0]), [1, 3, 7], rtol=1e-12)
+
+
+def test_damped_steps_cross_a_plateau():
+    def residual(x):
+        return (1 - x) / (1 + x)
+
+    def end(damped):
+        options = {"logged": True, "scales": 1, "tolerance": 1e-9, "damped": jnp.bool_(damped)}
+        return trust_region_newton(residual, jnp.array([1e15]), **options)
+
+    assert end(False).length > 1 and end(True).x[0] == pytest.approx(1, rel=1e-12)

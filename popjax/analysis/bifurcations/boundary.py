@@ -17,15 +17,17 @@ from popjax.analysis.bifurcations.arguments import (
     checked_equations,
     checked_settings,
 )
-from popjax.analysis.bifurcations.branch import Branch, Station, is_admissible
+from popjax.analysis.bifurcations.branch import Branch, BranchPoint, is_admissible
 from popjax.analysis.bifurcations.critical import Frame, critical_at, oscillation
 from popjax.analysis.bifurcations.diagram import Diagram
-from popjax.analysis.bifurcations.equations import Equations, Shared, problem_at, with_jacobian
+from popjax.analysis.bifurcations.equations import Equations, Shared, problem_at
+from popjax.analysis.bifurcations.seeds import TRIAL_SHARES, Seeds
 from popjax.analysis.bifurcations.tables import point_table, text
 from popjax.core.errors import PopjaxError, warn, whole_number
 from popjax.core.model import Model
 from popjax.core.precision import precision
 from popjax.engine.tiles import progress_bar
+from popjax.numerics.newton import value_and_jacobian
 
 _STEPS_ALONG_A_LINE = 25
 # The outer lines lie just inside the edges, where a rate of zero may leave no equilibrium.
@@ -77,21 +79,28 @@ def boundary(
     ranges = np.sort(list(spans.values()))
     coarse = dataclasses.replace(settings, num=min(num, _STEPS_ALONG_A_LINE))
     loci: list[_Locus] = []
-    any_equilibrium = False
+    any_equilibrium, omissions = False, []
     cuts = list(_lines(ranges, lines))
     with precision(), progress_bar(len(cuts), progress, "line") as bar:
+        shares = np.array(list(itertools.product(TRIAL_SHARES[::2], repeat=2)))
+        trials = list(ranges[:, 0] + shares * np.ptp(ranges, axis=1))
+        seeds = Seeds.across(equations, trials) if search else None
         for axis, base in cuts:
-            diagram = Diagram(equations, base, axis, tuple(ranges[axis]), coarse)
+            diagram = Diagram(equations, base, axis, tuple(ranges[axis]), coarse, seeds)
+            line = f"{equations.paths[1 - axis]} = {base[1 - axis]:.6g}"
+            omissions += [(line, omission) for omission in diagram.omissions()]
             any_equilibrium |= bool(diagram.branches)
-            for branch, station in diagram.bifurcations():
-                if station.kind in kinds and not any(x.meets(branch, station, axis) for x in loci):
-                    loci.append(_Locus(branch, station, axis, ranges, 1 / num))
+            for branch, node in diagram.bifurcations():
+                if node.kind in kinds and not any(x.meets(branch, node, axis) for x in loci):
+                    loci.append(_Locus(branch, node, axis, ranges, 1 / num))
             bar.update()
         if not any_equilibrium:
             raise PopjaxError(
                 f"No equilibrium of {type(model).__name__} was found in this plane. Try other "
                 "ranges, give `initial` values near one, or pass search=False."
             )
+        if omissions:
+            warn("Curves may be missing. Along the line {}: {}".format(*omissions[0]))
         recorded = {"over": spans, "kind": kinds, "lines": lines, **vars(settings)}
         return _dataset(equations, loci, recorded)
 
@@ -109,7 +118,7 @@ def _lines(ranges: np.ndarray, count: int) -> Iterator[tuple[int, np.ndarray]]:
 def _linearising(critical: Callable[..., Array]) -> Callable[..., tuple[Array, Array]]:
     def linearised(shared: Shared, y: Array, period: Array, *frame: Array) -> tuple[Array, Array]:
         at, n = functools.partial(problem_at, shared, period=period), len(frame[0])
-        return with_jacobian(lambda y: critical(at, y[:n], y[n:-2], y[-2:], Frame(*frame)), y)
+        return value_and_jacobian(lambda y: critical(at, y[:n], y[n:-2], y[-2:], Frame(*frame)), y)
 
     return linearised
 
@@ -118,11 +127,11 @@ class _Locus:
     """The whole curve through one bifurcation."""
 
     def __init__(
-        self, branch: Branch, station: Station, axis: int, ranges: np.ndarray, longest: float
+        self, branch: Branch, node: BranchPoint, axis: int, ranges: np.ndarray, longest: float
     ) -> None:
-        self.branch, self.kind, self.period = branch, station.kind, branch.period
-        self.size, self._frequency = len(station.point.y) - 1, station.frequency
-        critical = critical_at(branch, station, axis)
+        self.branch, self.kind, self.period = branch, node.kind, branch.period
+        self.size, self._frequency = len(node.point.y) - 1, node.frequency
+        critical = critical_at(branch, node, axis)
         self._oscillates = critical.equations is oscillation
         function = _linearising(critical.equations)
         self.curve = Curve(
@@ -131,7 +140,7 @@ class _Locus:
             ranges,
             tuple(np.flatnonzero(critical.frame.held).tolist()),
         )
-        seed = np.append(critical.unknowns, branch.values(station.point.y[-1]))
+        seed = np.append(critical.unknowns, branch.values(node.point.y[-1]))
         start = self.curve.correct(seed, self._along(1 - axis))
         if start is None:
             self.points = [Point(seed, self._along(1 - axis), np.zeros(0))]
@@ -164,13 +173,13 @@ class _Locus:
         if self._oscillates and not 0 < y[self.size] < equations.fastest(self.period):
             return False
         x, values = y[: self.size], y[-2:]
-        return not self.branch.positive or is_admissible(equations, self.curve, x, values)
+        return is_admissible(equations, self.curve, x, values, self.branch.signed)
 
-    def meets(self, branch: Branch, station: Station, axis: int) -> bool:
+    def meets(self, branch: Branch, node: BranchPoint, axis: int) -> bool:
         """Whether a bifurcation found on a line along `axis` lies on this curve."""
-        if (station.kind, branch.period) != (self.kind, self.period):
+        if (node.kind, branch.period) != (self.kind, self.period):
             return False
-        values, fixed = branch.values(station.point.y[-1]), 1 - axis
+        values, fixed = branch.values(node.point.y[-1]), 1 - axis
         for a, b in itertools.pairwise([*self.points, self.points[-1]]):
             before, after = (point.y[fixed - 2] - values[fixed] for point in (a, b))
             if before * after > 0:
@@ -178,20 +187,24 @@ class _Locus:
             guess = a.y + (b.y - a.y) * (before / (before - after) if before else 0)
             point = self.curve.correct(guess, self._along(fixed))
             y, tolerance = (guess, 1e-3) if point is None else (point.y, 1e-5)
-            if abs(y[axis - 2] - values[axis]) < tolerance * self.curve.weights(y)[axis - 2]:
+            weights = self.curve.weights(y)
+            # Two equilibria can bifurcate at the same values, as mirror images do.
+            near = np.abs(y[: self.size] - node.point.y[:-1]) < 1e-2 * weights[: self.size]
+            gap = abs(y[axis - 2] - values[axis])
+            if gap < tolerance * weights[axis - 2] and (self.period > 1 or near.all()):
                 return True
         return False
 
 
 def _dataset(equations: Equations, loci: list[_Locus], settings: Mapping[str, Any]) -> xr.Dataset:
     rows = [(number, x, point.y) for number, x in enumerate(loci) for point in x.points]
-    looks = [equations.inspect(y[: x.size], y[-2:], x.period) for _, x, y in rows]
+    spectra = [equations.spectrum(y[: x.size], y[-2:], x.period) for _, x, y in rows]
     frequencies = np.array([x.frequency(y) for _, x, y in rows], float)
     decisive = []
-    for (_, locus, _), look, frequency in zip(rows, looks, frequencies, strict=True):
-        gaps = np.hypot(look.modes.real, np.abs(look.modes.imag) - frequency)
-        others = look.modes[np.argsort(gaps)[1 + (locus.kind in ("hopf", "neimark-sacker")) :]]
-        decisive.append(not look.status and (others.real < 0).all())
+    for (_, locus, _), spectrum, frequency in zip(rows, spectra, frequencies, strict=True):
+        gaps = np.hypot(spectrum.modes.real, np.abs(spectrum.modes.imag) - frequency)
+        others = spectrum.modes[np.argsort(gaps)[1 + (locus.kind in ("hopf", "neimark-sacker")) :]]
+        decisive.append(not spectrum.status and (others.real < 0).all())
     variables = {
         "curve": ("point", np.array([number for number, _, _ in rows], int)),
         "kind": ("point", text([x.kind for _, x, _ in rows])),
@@ -200,4 +213,4 @@ def _dataset(equations: Equations, loci: list[_Locus], settings: Mapping[str, An
         "changes_stability": ("point", np.array(decisive, bool)),
     }
     values = np.reshape([y[-2:] for _, _, y in rows], (-1, 2))
-    return point_table("boundary", equations, values, looks, variables, settings)
+    return point_table("boundary", equations, values, spectra, variables, settings)

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from popjax.analysis.bifurcations.arguments import as_span, checked_equations, checked_settings
-from popjax.analysis.bifurcations.diagram import Diagram
+from popjax.analysis.bifurcations.diagram import Diagram, Settings
+from popjax.analysis.bifurcations.seeds import TRIAL_SHARES, Seeds
 from popjax.analysis.bifurcations.tables import observed_variables, point_table, text
 from popjax.core.errors import PopjaxError, warn
 from popjax.core.model import Model
 from popjax.core.precision import precision
-from popjax.core.status import Status
 from popjax.measures.equilibrium import STABILITY_ATTRS
 
 
@@ -38,8 +38,8 @@ def continuation(
         max_period: The longest cycle of a map to follow from its flips; 1 follows none.
         switch: Whether to go on to the crossing branch at a branch point, and to the doubled cycle
             at a flip.
-        search: False starts only from the equilibrium nearest the initial state, and follows it
-            into negative values too.
+        search: False starts only from the equilibrium nearest the initial state, at the model's own
+            value of the parameter, and follows it into negative values too.
 
     Returns:
         Along `point`: the parameter, each observable, `stable`, `growth_rate`, `frequency`,
@@ -53,7 +53,13 @@ def continuation(
         return _dataset(diagram, parameter)
 
 
-def diagram_of(model: Any, parameter: Any, span: Any, initial: Any, settings: Any) -> Diagram:
+def diagram_of(
+    model: Model,
+    parameter: str,
+    span: tuple[float, float],
+    initial: Mapping[str, Any] | None,
+    settings: Settings,
+) -> Diagram:
     """The branches of a user's model, with a warning for any that is incomplete."""
     if not isinstance(parameter, str):
         raise PopjaxError(
@@ -62,52 +68,44 @@ def diagram_of(model: Any, parameter: Any, span: Any, initial: Any, settings: An
         )
     span = as_span(parameter, span)
     equations = checked_equations(model, {parameter: span}, initial)
-    diagram = Diagram(equations, np.zeros(1), 0, span, settings)
+    trials = [np.array([min(span) + share * np.ptp(span)]) for share in TRIAL_SHARES]
+    seeds = Seeds.across(equations, trials) if settings.search else None
+    diagram = Diagram(equations, np.zeros(1), 0, span, settings, seeds)
     if not diagram.branches:
         raise PopjaxError(
             f"No equilibrium of {type(model).__name__} was found for {parameter} from {span[0]:g} "
             f"to {span[1]:g}. Try another range, give `initial` values near one, or pass "
             "search=False if it may be negative."
         )
-    for number, branch in enumerate(diagram.branches):
-        values = [station.point.y[-1] for station in branch.stations]
-        where = (
-            f"Branch {number}, which spans {parameter} = {min(values):.6g} to {max(values):.6g},"
-        )
-        if branch.cut_short:
-            warn(f"{where} ends because {branch.cut_short}. Bifurcations beyond it are missing.")
-        if failure := max(station.look.status for station in branch.stations):
-            meaning = Status(failure).name.lower().replace("_", "-")
-            warn(f"{where} has points of status {meaning!r}. Bifurcations among them are missing.")
-    if diagram.truncated:
-        warn(f"Only the first {len(diagram.branches)} branches were followed. Narrow the range.")
+    for omission in diagram.omissions():
+        warn(omission)
     return diagram
 
 
 def _dataset(diagram: Diagram, parameter: str) -> xr.Dataset:
     equations = diagram.equations
-    rows, looks = [], []
+    rows, spectra = [], []
     for number, branch in enumerate(diagram.branches):
         for phase in range(branch.period):
-            for station in branch.stations:
-                x, values, look = station.point.y[:-1], station.point.y[-1:], station.look
+            for node in branch.nodes:
+                x, values, spectrum = node.point.y[:-1], node.point.y[-1:], node.spectrum
                 if phase:
                     x = equations.image(x, values, phase)
-                    look = look._replace(observed=equations.inspect(x, values, 1).observed)
-                known = not (look.status or look.bounded)
-                leading = look.modes[0] if known else complex(np.nan, np.nan)
-                rows.append((values, station.stable, leading, number, branch.period, phase))
-                looks.append(look)
+                    spectrum = spectrum._replace(observed=equations.spectrum(x, values, 1).observed)
+                known = not (spectrum.status or spectrum.bounded)
+                leading = spectrum.modes[0] if known else complex(np.nan, np.nan)
+                rows.append((values, node.stable, leading, number, branch.period, phase))
+                spectra.append(spectrum)
     values, stable, modes, numbers, periods, phases = map(np.array, zip(*rows, strict=True))
     found = diagram.bifurcations()
     special = {
-        "kind": text([station.kind for _, station in found]),
-        "value": np.array([station.point.y[-1] for _, station in found]),
-        "frequency": np.array([station.frequency for _, station in found]),
+        "kind": text([node.kind for _, node in found]),
+        "value": np.array([node.point.y[-1] for _, node in found]),
+        "frequency": np.array([node.frequency for _, node in found]),
         "period": np.array([branch.period for branch, _ in found], int),
         "branch": np.array([diagram.branches.index(branch) for branch, _ in found], int),
     }
-    at_special = [station.look for _, station in found]
+    at_special = [node.spectrum for _, node in found]
     variables = {
         "stable": ("point", stable),
         "growth_rate": ("point", modes.real, STABILITY_ATTRS["growth_rate"]),
@@ -119,4 +117,4 @@ def _dataset(diagram: Diagram, parameter: str) -> xr.Dataset:
         **{f"bifurcation_{name}": ("bifurcation", column) for name, column in special.items()},
     }
     settings = {"over": {parameter: diagram.span}, **vars(diagram.settings)}
-    return point_table("continuation", equations, values, looks, variables, settings)
+    return point_table("continuation", equations, values, spectra, variables, settings)

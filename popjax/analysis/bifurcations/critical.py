@@ -5,17 +5,18 @@ equilibrium followed by some extras.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from popjax.analysis.bifurcations.arclength import row_sizes
-from popjax.analysis.bifurcations.branch import Branch, Station
-from popjax.analysis.bifurcations.equations import with_jacobian
+from popjax.analysis.bifurcations.branch import Branch, BranchPoint
 from popjax.core.steady import Steady
+from popjax.equilibria.fixed_point import FixedPoint
+from popjax.numerics.newton import value_and_jacobian
 
 ProblemAt = Callable[[Array], Steady]
 
@@ -23,10 +24,10 @@ ProblemAt = Callable[[Array], Steady]
 class Frame(NamedTuple):
     """Numbers that scale the equations of one bifurcation, fixed where it was first found."""
 
-    floors: Any  # of the equilibrium's unknowns
-    held: Any  # 1 for each of them that stays at zero
-    rows: Any  # the size of each entry of the residual
-    across: Any  # a change of the parameters that passes through the bifurcation
+    floors: np.ndarray | Array  # of the equilibrium's unknowns
+    held: np.ndarray | Array  # 1 for each of them that stays at zero
+    rows: np.ndarray | Array  # the size of each entry of the residual
+    across: np.ndarray | Array  # a change of the parameters that passes through the bifurcation
 
 
 def singular(at: ProblemAt, x: Array, extras: Array, values: Array, frame: Frame) -> Array:
@@ -39,7 +40,7 @@ def singular(at: ProblemAt, x: Array, extras: Array, values: Array, frame: Frame
 def crossing(at: ProblemAt, x: Array, extras: Array, values: Array, frame: Frame) -> Array:
     """Any other branch point: a left null vector, and a slack that stays zero."""
     left, slack = extras[:-1], extras[-1]
-    residual, jacobian = with_jacobian(
+    residual, jacobian = value_and_jacobian(
         lambda y: at(values + y[-1] * frame.across).residual(y[:-1]) / frame.rows,
         jnp.append(x, 0),
     )
@@ -67,8 +68,8 @@ def oscillation(at: ProblemAt, x: Array, extras: Array, values: Array, frame: Fr
     return jnp.hstack([residual, value.real, value.imag / realness])
 
 
-def _span(problem: Steady) -> Array:
-    return getattr(problem, "period", 1) * problem.model.dt
+def _span(problem: Steady) -> ArrayLike:
+    return (problem.period if isinstance(problem, FixedPoint) else 1) * problem.model.dt
 
 
 class Critical(NamedTuple):
@@ -80,30 +81,30 @@ class Critical(NamedTuple):
     frame: Frame
 
 
-def critical_at(branch: Branch, station: Station, axis: int) -> Critical:
+def critical_at(branch: Branch, node: BranchPoint, axis: int) -> Critical:
     """The equations and unknowns of a bifurcation met while varying the parameter `axis`."""
-    x, p = station.point.y[:-1], station.point.y[-1]
+    x, p = node.point.y[:-1], node.point.y[-1]
     floors, values = branch.curve.floors, branch.values(p)
-    across = (np.arange(len(values)) == axis) * branch.curve.weights(station.point.y)[-1]
+    across = (np.arange(len(values)) == axis) * branch.curve.weights(node.point.y)[-1]
     sizes = np.hypot(x, floors)
     # Sized beside the point, since at the point itself a whole row may vanish.
     beside = [(x + 0.1 * sizes, values), (x, values)]
     jacobians = [branch.equations.linearised(*at, branch.period)[1][:, : len(x)] for at in beside]
     rows = row_sizes(np.hstack([jacobian * sizes for jacobian in jacobians]))
     held = np.isin(np.arange(len(x)), branch.curve.held)
-    if station.kind == "branch":
+    if node.kind == "branch":
         # An absent species stays absent when the others, and the parameter, change a little.
-        y = station.point.y
+        y = node.point.y
         moved = y + 1e-3 * branch.curve.weights(y) * np.append(x != 0, True)
         held = branch.curve.kept_at_zero(moved, np.append(x == 0, False))[:-1]
     lefts, _, rights = np.linalg.svd(jacobians[1] * sizes / rows)
 
-    if station.kind == "flip":
+    if node.kind == "flip":
         equations, extras, extra_floors = flip, np.zeros(0), np.zeros(0)
-    elif station.kind in ("hopf", "neimark-sacker"):
-        equations, extras = oscillation, np.array([station.frequency])
+    elif node.kind in ("hopf", "neimark-sacker"):
+        equations, extras = oscillation, np.array([node.frequency])
         extra_floors = extras / 2
-    elif station.kind == "fold" or np.abs(rights[-1][held]).max(initial=0) > 1e-6:
+    elif node.kind == "fold" or np.abs(rights[-1][held]).max(initial=0) > 1e-6:
         equations, extras, extra_floors = singular, rights[-1], np.ones(len(x))
     else:
         equations, extras, extra_floors = crossing, np.append(lefts[:, -1], 0), np.ones(len(x) + 1)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,19 +19,24 @@ from popjax.core.precision import precision
 from popjax.core.status import Status
 from popjax.core.steady import Steady, is_bound
 from popjax.equilibria.fixed_point import FixedPoint, steady_problem
-from popjax.equilibria.search import find_nearest, find_positive, search
+from popjax.equilibria.search import Found, Guesses, positive_guesses, search
+from popjax.equilibria.state import StateSteady
+from popjax.numerics.newton import value_and_jacobian
 
 FLOAT64 = np.dtype(np.float64)
+MAX_DEFLATED = 16
+_MAX_CHEAP_UNKNOWNS = 64
+
 Shared = tuple[Model, tuple[str, ...]]
 
 
-def problem_at(shared: Shared, values: Any, period: Any = 1) -> Steady:
+def problem_at(shared: Shared, values: Array, period: int | Array = 1) -> Steady:
     """The problem at other `values` of the paths; for a map, that of cycles of `period` steps."""
     model, paths = shared
     problem = steady_problem(
         as_arrays(set_parameters(model, dict(zip(paths, values, strict=True))))
     )
-    return FixedPoint(problem.model, period) if is_map(problem) else problem
+    return dataclasses.replace(problem, period=period) if is_map(problem) else problem  # type: ignore[call-arg]
 
 
 def is_map(problem: Steady) -> bool:
@@ -39,50 +44,64 @@ def is_map(problem: Steady) -> bool:
     return type(problem) is FixedPoint and not problem.model.capabilities().time.continuous
 
 
-def with_jacobian(function: Callable[[Array], Array], y: Array) -> tuple[Array, Array]:
-    """`function(y)` and its Jacobian, from one trace."""
-    return jax.jacfwd(lambda y: (function(y),) * 2, has_aux=True)(y)[::-1]
+class Outline(NamedTuple):
+    """What a problem says of where its roots may be, as the methods of `Steady` give it."""
+
+    start: np.ndarray
+    scales: np.ndarray
+    guesses: Guesses
+    boundary_guesses: np.ndarray
 
 
-def _linearised(shared: Shared, y: Array, period: Array) -> tuple[Array, Array]:
-    n = len(y) - len(shared[1])
-    return with_jacobian(lambda y: problem_at(shared, y[n:], period).residual(y[:n]), y)
-
-
-def _inspected(shared: Shared, x: Array, values: Array, period: Array) -> tuple:
-    problem = problem_at(shared, values, period)
-    return problem.modes(x), problem.observables(x), problem.status(x)
-
-
-def _positive(shared: Shared, values: Array) -> tuple:
-    return find_positive(problem_at(shared, values))
-
-
-def _nearest(shared: Shared, values: Array) -> tuple:
-    return find_nearest(problem_at(shared, values))
-
-
-def _outline(shared: Shared, values: Array) -> tuple:
-    problem = problem_at(shared, values)
-    return problem.scales(), problem.boundary_guesses()
-
-
-def _signed(shared: Shared, values: Array) -> Array:
-    return problem_at(shared, values).may_be_negative()
-
-
-def _lacking(shared: Shared, values: Array, guess: Array, logged: Array) -> tuple:
-    return search(problem_at(shared, values), guess[None], logged[None], choosy=False)
-
-
-class Inspection(NamedTuple):
-    """What an equilibrium looks like. `modes` lists both of a conjugate pair, rightmost first."""
+class Spectrum(NamedTuple):
+    """An equilibrium's modes, rightmost first and both of a conjugate pair, and its observables."""
 
     modes: np.ndarray
     observed: dict[str, np.ndarray]
     status: int
     #: Whether `modes` holds only a bound on modes that decay too fast to be found.
     bounded: bool = False
+    #: Whether the family lists too few modes to reach one that decays.
+    cut_short: bool = False
+
+
+class Traits(NamedTuple):
+    """What is known of a problem without evaluating it."""
+
+    discrete: bool  # as `is_map`
+    in_state: bool  # whether the unknowns are the state itself
+    any_sign: np.ndarray
+
+    @property
+    def cheap(self) -> bool:
+        """Whether thousands of searches take a moment."""
+        return self.in_state and self.any_sign.size <= _MAX_CHEAP_UNKNOWNS
+
+
+def _linearised(shared: Shared, y: Array, period: Array) -> tuple[Array, Array]:
+    n = len(y) - len(shared[1])
+    return value_and_jacobian(lambda y: problem_at(shared, y[n:], period).residual(y[:n]), y)
+
+
+def _spectrum(shared: Shared, x: Array, values: Array, period: Array) -> tuple:
+    problem = problem_at(shared, values, period)
+    return problem.modes(x), problem.observables(x), problem.status(x)
+
+
+def _outline(shared: Shared, values: Array) -> tuple:
+    problem = problem_at(shared, values)
+    return problem.start(), problem.scales(), positive_guesses(problem), problem.boundary_guesses()
+
+
+def _may_be_negative(shared: Shared, values: Array) -> Array:
+    return problem_at(shared, values).may_be_negative()
+
+
+def _root(
+    shared: Shared, values: Array, guess: Array, logged: Array, damped: Array, deflated: Array
+) -> Found:
+    tries = Guesses(guess[None], logged[None], damped[None])
+    return search(problem_at(shared, values), tries, check_admissible=False, deflated=deflated)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,9 +114,9 @@ class Equations:
 
     model: Model
     paths: tuple[str, ...]
-    _compiled: dict[Any, Callable[..., Any]] = dataclasses.field(default_factory=dict)
+    _compiled: dict[tuple, Callable[..., Any]] = dataclasses.field(default_factory=dict)
 
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def call(self, function: Callable[..., Any], *arguments: np.ndarray | int) -> Any:
         """`function((model, paths), *arguments)`, compiled, as NumPy arrays."""
         arrays = [np.asarray(argument) for argument in arguments]
         key = function, *(array.shape for array in arrays)
@@ -108,26 +127,17 @@ class Equations:
         return self._compiled[key](arrays)
 
     @functools.cached_property
-    def _traits(self) -> tuple[bool, np.ndarray]:
+    def traits(self) -> Traits:
         found = []
 
         def record() -> None:
             problem = steady_problem(as_arrays(self.model))
-            found.append(
-                (is_map(problem), np.broadcast_to(problem.any_sign(), problem.start().shape))
-            )
+            any_sign = np.broadcast_to(problem.any_sign(), problem.start().shape)
+            found.append(Traits(is_map(problem), isinstance(problem, StateSteady), any_sign))
 
         with precision():
             jax.eval_shape(record)
         return found[0]
-
-    @property
-    def discrete(self) -> bool:
-        return self._traits[0]
-
-    @property
-    def any_sign(self) -> np.ndarray:
-        return self._traits[1]
 
     def fastest(self, period: int) -> float:
         """The frequency of a flip, the greatest that a mode can have."""
@@ -137,7 +147,9 @@ class Equations:
             else np.pi / (period * self.model.dt)
         )
 
-    def linearised(self, x: np.ndarray, values: np.ndarray, period: int) -> tuple:
+    def linearised(
+        self, x: np.ndarray, values: np.ndarray, period: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The residual, and its Jacobian in the unknowns and then the parameters."""
         return self.call(_linearised, np.concatenate([x, values]), period)
 
@@ -145,43 +157,41 @@ class Equations:
         """Where a map takes `x` in `steps` steps."""
         return x + self.linearised(x, values, steps)[0]
 
-    def scales(self, values: np.ndarray) -> np.ndarray:
-        return self.call(_outline, values)[0]
+    def outline(self, values: np.ndarray) -> Outline:
+        return Outline(*self.call(_outline, values))
 
     def may_be_negative(self, values: np.ndarray) -> np.ndarray:
-        return self.call(_signed, values)
+        return self.call(_may_be_negative, values)
 
-    def inspect(self, x: np.ndarray, values: np.ndarray, period: int) -> Inspection:
-        modes, observed, status = self.call(_inspected, x, values, period)
+    def spectrum(self, x: np.ndarray, values: np.ndarray, period: int) -> Spectrum:
+        modes, observed, status = self.call(_spectrum, x, values, period)
         if status == Status.NO_EQUILIBRIUM:
             raise PopjaxError(
                 f"{type(self.model).__name__} changes with time or at random, so it has no "
                 "equilibrium to follow. Make its rates constant, or sweep pj.Attractor()."
             )
         if is_bound(modes[0]):
-            return Inspection(modes[:1].real + 0j, observed, int(status), bounded=True)
+            return Spectrum(modes[:1].real + 0j, observed, int(status), bounded=True)
         if np.isnan(modes[0]):
             status = status or Status.NOT_CONVERGED
+        cut_short = not self.traits.in_state and bool(modes[-1].real > 0)
         modes = modes[~np.isnan(modes)]
         upper = modes[modes.imag >= -1e-12 * np.abs(modes)]
         paired = (upper.imag > 1e-12 * np.abs(upper)) & (upper.imag < self.fastest(period) - 1e-12)
         modes = np.concatenate([upper, upper[paired].conj()])
-        return Inspection(modes[np.argsort(-modes.real, kind="stable")], observed, int(status))
+        modes = modes[np.argsort(-modes.real, kind="stable")]
+        return Spectrum(modes, observed, int(status), cut_short=cut_short)
 
-    def root(self, values: np.ndarray, positive: bool) -> np.ndarray | None:
-        """The positive equilibrium, or else the one nearest the initial state."""
-        x, status = self.call(_positive if positive else _nearest, values)
-        if status:
-            self.inspect(x, values, 1)  # says so if the cause is forcing
+    def root(
+        self,
+        values: np.ndarray,
+        guess: np.ndarray,
+        logged: np.ndarray,
+        damped: bool = False,
+        deflated: Sequence[np.ndarray] = (),
+    ) -> np.ndarray | None:
+        """The isolated root that one guess leads to, with the options of `search`."""
+        known = np.full((MAX_DEFLATED, len(guess)), np.nan)
+        known[: len(deflated)] = np.reshape(deflated, (-1, len(guess)))
+        x, status = self.call(_root, values, guess, logged, np.array(damped), known)
         return None if status else x
-
-    def boundary_roots(self, values: np.ndarray) -> list[np.ndarray]:
-        """Equilibria that lack some species, perhaps with repeats."""
-        roots = []
-        for guess in self.call(_outline, values)[1]:
-            for logged in (~self.any_sign & (guess >= 0), np.zeros(guess.shape, bool)):
-                x, status = self.call(_lacking, values, guess, logged)
-                if not status:
-                    roots.append(x)
-                    break
-        return roots

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from popjax.analysis.bifurcations.arguments import as_kinds, checked_settings
 from popjax.analysis.bifurcations.continuation import diagram_of
 from popjax.analysis.bifurcations.critical import Frame, critical_at, crossing, oscillation
-from popjax.analysis.bifurcations.equations import problem_at, with_jacobian
+from popjax.analysis.bifurcations.equations import problem_at
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays, option
 from popjax.core.labels import Labels
@@ -23,9 +23,11 @@ from popjax.core.paths import parameter_info, parameters, set_parameters
 from popjax.core.precision import float_dtype, precision
 from popjax.core.shapes import observable_shapes
 from popjax.core.status import Status, first_failure, status_if
+from popjax.core.steady import Steady
 from popjax.measures.equilibrium import reported
 from popjax.numerics.implicit import implicit_root, stop_gradient
 from popjax.numerics.linear import solve
+from popjax.numerics.newton import value_and_jacobian
 
 _MAX_NEWTON_STEPS = 1000
 # The point may move by this share of its size in one stage, too little to reach another like it.
@@ -60,13 +62,13 @@ class Bifurcation(Measure):
     """
 
     known: dict[str, Any] = eqx.field(repr=False)
-    point: Any = eqx.field(repr=False)
-    floors: Any = eqx.field(repr=False)
+    point: np.ndarray | Array = eqx.field(repr=False)
+    floors: np.ndarray | Array = eqx.field(repr=False)
     frame: Frame = eqx.field(repr=False)
     parameter: str = option()
     kind: str = option()
     period: int = option()
-    signed: bool = option(repr=False)
+    signed: bool | tuple[bool, ...] = option(repr=False)
     equations: Callable[..., Array] = option(repr=False)
 
     def __init__(
@@ -89,7 +91,7 @@ class Bifurcation(Measure):
         with jax.core.eval_context(), precision():
             diagram = diagram_of(model, parameter, span, initial, settings)
             every = diagram.bifurcations()
-            found = [(branch, station) for branch, station in every if station.kind in kinds]
+            found = [(branch, node) for branch, node in every if node.kind in kinds]
             if not -len(found) <= index < len(found):
                 listed = ", ".join(f"{s.kind} at {s.point.y[-1]:.6g}" for _, s in every)
                 raise PopjaxError(
@@ -97,19 +99,20 @@ class Bifurcation(Measure):
                     f"{parameter} in {tuple(span)}, so none has index {index}. "
                     f"The range holds: {listed or 'no bifurcation'}."
                 )
-            branch, station = found[index]
-            critical = critical_at(branch, station, 0)
-        self.parameter, self.kind, self.period = parameter, station.kind, branch.period
+            branch, node = found[index]
+            critical = critical_at(branch, node, 0)
+        self.parameter, self.kind, self.period = parameter, node.kind, branch.period
         self.equations, self.frame = critical.equations, critical.frame
         self.known = parameters(model)
-        self.point = np.append(critical.unknowns, station.point.y[-1])
-        self.floors = np.append(critical.floors, branch.curve.weights(station.point.y)[-1] / 4)
-        self.signed = not search
+        self.point = np.append(critical.unknowns, node.point.y[-1])
+        self.floors = np.append(critical.floors, branch.curve.weights(node.point.y)[-1] / 4)
+        alike = len(set(branch.signed)) == 1
+        self.signed = bool(branch.signed[0]) if alike else tuple(branch.signed.tolist())
 
     def _residual(self, model: Model, y: Array) -> Array:
         n = len(self.frame.floors)
 
-        def at(values: Array) -> Any:
+        def at(values: Array) -> Steady:
             return problem_at((model, (self.parameter,)), values, self.period)
 
         return self.equations(at, y[:n], y[n:-1], y[-1:], self.frame)
@@ -134,11 +137,12 @@ class Bifurcation(Measure):
         status = first_failure(stop_gradient(problem).status(stop_gradient(y[:n])), lost)
         return reported(model, {}, {f"bifurcation_{k}": x for k, x in results.items()}, status)
 
-    def _is_real(self, model: Model, problem: Any, y: Array) -> Array:
+    def _is_real(self, model: Model, problem: Steady, y: Array) -> Array:
         """Whether the point has no negative abundance, lies within bounds and keeps its kind."""
         n, noise = len(self.frame.floors), jnp.finfo(float_dtype()).eps ** 0.5
         bounds = parameter_info(model, self.parameter)
-        ok = ((y[:n] > -noise * self.floors[:n]) | problem.may_be_negative() | self.signed).all()
+        signed = problem.may_be_negative() | np.array(self.signed)
+        ok = ((y[:n] > -noise * self.floors[:n]) | signed).all()
         ok &= y[-1] == jnp.clip(y[-1], bounds.low, bounds.high)
         if self.equations is oscillation:
             fastest = (
@@ -150,7 +154,7 @@ class Bifurcation(Measure):
         return ok
 
     def _follow(self, model: Model) -> tuple[Array, Array]:
-        """Carry the point from the known values to `model`'s, in stages that Newton can take."""
+        """Carry the point from the known values to `model`'s by a homotopy, in adaptive stages."""
         tolerance = jnp.finfo(float_dtype()).eps ** 0.45
         target = {path: x for path, x in parameters(model).items() if path in self.known}
 
@@ -167,7 +171,7 @@ class Bifurcation(Measure):
         def advance(at: _Stage) -> _Stage:
             share = jnp.minimum(at.reached + at.stride, 1)
             size = jnp.maximum(jnp.abs(at.y), self.floors)
-            residual, jacobian = with_jacobian(
+            residual, jacobian = value_and_jacobian(
                 lambda y: self._residual(partway(share), y), at.trial
             )
             step = solve(jacobian * size, -residual[:, None])[0][:, 0]

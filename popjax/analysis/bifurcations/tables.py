@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from popjax.analysis.bifurcations.equations import FLOAT64, Equations, Inspection
+from popjax.analysis.bifurcations.equations import FLOAT64, Equations, Spectrum
 from popjax.core.errors import PopjaxError
 from popjax.core.labels import flag_attrs
 from popjax.core.paths import parameter_info
@@ -16,16 +16,18 @@ from popjax.engine.dataset import provenance
 
 
 def observed_variables(
-    equations: Equations, looks: Sequence[Inspection], dim: str, prefix: str = ""
+    equations: Equations, spectra: Sequence[Spectrum], dim: str, prefix: str = ""
 ) -> dict[str, tuple]:
     """Each observable along `dim`; NaN where the point has a failure status."""
     labels = equations.model.capabilities().state.labels()
     variables = {}
     for name, shape in observable_shapes(equations.model).items():
-        rows = [look.observed[name] * (np.nan if look.status else 1) for look in looks]
+        rows = [
+            spectrum.observed[name] * (np.nan if spectrum.status else 1) for spectrum in spectra
+        ]
         dims = dim, *labels.dims_of(name, len(shape))
         attrs = dict(labels.attrs.get(name, {}))
-        variables[prefix + name] = dims, np.reshape(rows, (len(looks), *shape)), attrs
+        variables[prefix + name] = dims, np.reshape(rows, (len(spectra), *shape)), attrs
     return variables
 
 
@@ -38,14 +40,18 @@ def point_table(
     kind: str,
     equations: Equations,
     values: np.ndarray,
-    looks: Sequence[Inspection],
+    spectra: Sequence[Spectrum],
     variables: Mapping[str, tuple],
     settings: Mapping[str, Any],
 ) -> xr.Dataset:
     """A result along `point`: the parameters' `values`, the observables, `variables` and status."""
     model = equations.model
-    observed = observed_variables(equations, looks, "point")
-    status = "point", np.array([look.status for look in looks], np.int8), flag_attrs(Status)
+    observed = observed_variables(equations, spectra, "point")
+    status = (
+        "point",
+        np.array([spectrum.status for spectrum in spectra], np.int8),
+        flag_attrs(Status),
+    )
     names = [*equations.paths, *observed, *variables, "status", "point"]
     for name in {name for name in names if names.count(name) > 1}:
         raise PopjaxError(

@@ -29,7 +29,7 @@ from popjax.core.status import Status, status_if
 from popjax.core.stepping import as_duration, check_same_shapes
 from popjax.families.flow.adaptive import Schedule
 from popjax.families.flow.integration import InitialValueProblem
-from popjax.families.flow.rest import rest_problem
+from popjax.families.flow.rest import flow_equilibrium
 from popjax.families.flow.solvers import SOLVERS, Leaves, Method
 
 _OPTIONS = {"dt": float, "solver": str, "rtol": float, "atol": float, "max_steps": int}
@@ -83,7 +83,7 @@ class Flow(Model):
             time=TimeAxis(continuous=True),
             state=StateSpace(status=self._status),
             discretisation=Discretisation(for_duration=self._with_step_dividing),
-            equilibrium=lambda: rest_problem(self),
+            equilibrium=lambda: flow_equilibrium(self, self._conserved()),
             vector_field=VectorField(
                 self._vector_field,
                 lambda state, t, span: self._problem(state).after(t, span),
