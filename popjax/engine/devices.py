@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from popjax.core.errors import PopjaxError
+from popjax.engine.cgroups import cpu_quota
 
 # While one tile computes, the other's values go in and its results come out and are written.
 _TILES_IN_FLIGHT = 2
@@ -15,10 +16,9 @@ _SHARE_OF_MEMORY_USED = 0.75
 
 
 def usable_cores() -> int:
-    """The CPU cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The CPU cores that this process may run on, and has the quota to keep busy."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(filter(None, (allowed, cpu_quota())), default=1)
 
 
 def local_devices(dtype: Any = None, wanted: Any = None) -> list[Any]:

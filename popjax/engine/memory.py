@@ -4,8 +4,7 @@ import os
 from pathlib import Path
 
 from popjax.core.errors import PopjaxError
-
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from popjax.engine.cgroups import memory_left
 
 
 def available_bytes() -> int | None:
@@ -16,9 +15,8 @@ def available_bytes() -> int | None:
         limits += [1024 * int(x.split()[1]) for x in lines if x.startswith("MemAvailable")]
     elif hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in map(Path, _CONTAINER_LIMITS):
-        if path.exists() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
+    if (left := memory_left()) is not None:
+        limits.append(left)
     return min(limits, default=None)
 
 
