@@ -37,8 +37,11 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     holders: list[Any] = [plain, *plain.variables.values()]
     for holder in holders:
         holder.attrs = {key: _netcdf_attribute(value) for key, value in holder.attrs.items()}
-    complex_values = any(array.dtype.kind == "c" for array in plain.variables.values())
-    plain.to_netcdf(path, engine="h5netcdf", auto_complex=complex_values or None)
+    # NetCDF has no complex numbers.
+    for name in [name for name, array in plain.variables.items() if array.dtype.kind == "c"]:
+        parts = {f"{name}_real": plain[name].real, f"{name}_imag": plain[name].imag}
+        plain = plain.assign(parts).drop_vars([name])
+    plain.to_netcdf(path, engine="h5netcdf")
 
 
 def _netcdf_attribute(value: Any) -> Any:
