@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,24 +17,16 @@ from popjax.core.measure import Measure, Results, as_measure
 from popjax.core.model import Model, discretised_for
 from popjax.core.precision import precision
 from popjax.core.stepping import observe, start, step
+from popjax.engine.store.upgrades import Code
 
 
-class StudyCode(NamedTuple):
-    """The user's share of a call."""
-
-    digest: str
-    user_calls: UserCalls
-    #: Whether the digest covers all of it. A callback, for one, hides its code.
-    is_complete: bool
-
-
-def study_code(arguments: Mapping[str, Any]) -> StudyCode:
+def study_code(arguments: Mapping[str, Any]) -> Code:
     """Trace each model among a driver's `arguments`, and the measure if there is one."""
     pieces = jax.tree.leaves(
         {name: value for name, value in arguments.items() if name != "measure"},
         is_leaf=lambda node: isinstance(node, Model),
     )
-    is_complete = not user_code_in([x for x in pieces if not isinstance(x, Model)]).present
+    is_visible = not user_code_in([x for x in pieces if not isinstance(x, Model)]).present
     measure = as_measure(arguments["measure"]) if "measure" in arguments else None
     calls, traces = UserCalls(), []
     with precision():
@@ -46,7 +38,7 @@ def study_code(arguments: Mapping[str, Any]) -> StudyCode:
     for each in traces:
         calls.include(each.user_calls)
     digest, callbacks = fingerprint([each.jaxpr for each in traces])
-    return StudyCode(digest.hex(), calls, is_complete and not callbacks)
+    return Code(digest.hex(), calls, "float64", is_visible and not callbacks)
 
 
 def _every_method(model: Model, number: jax.Array) -> object:

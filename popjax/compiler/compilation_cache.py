@@ -7,6 +7,8 @@ from pathlib import Path
 
 import jax
 
+from popjax.core.file_locks import system_lock
+
 _MAX_BYTES_KEPT = 2**30
 
 
@@ -16,6 +18,14 @@ def _processor() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
     return f"{platform.machine()}-{hashlib.sha256(features.encode()).hexdigest()[:8]}"
+
+
+def _has_locks(folder: Path) -> bool:
+    try:
+        with system_lock(folder.with_name(f"{folder.name}.lock")) as has_locks:
+            return has_locks
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
 
 
 def use_compilation_cache() -> None:
@@ -30,7 +40,8 @@ def use_compilation_cache() -> None:
         if not os.access(folder, os.W_OK):
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_compilation_cache_max_size", _MAX_BYTES_KEPT)
+        if _has_locks(folder):  # JAX needs them to keep the folder small
+            jax.config.update("jax_compilation_cache_max_size", _MAX_BYTES_KEPT)
     # By default JAX keeps only what took over a second, which leaves out most maps.
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

@@ -119,14 +119,20 @@ class UserCall:
         given = jax.tree.map(lambda x: dict(x) if isinstance(x, dict) else x, (arguments, named))
         found, self._structure = jax.tree.flatten_with_path(given)
         self._leaves = [spec_of(x) if isinstance(x, jax.core.Tracer) else x for _, x in found]
-        self._dtype, self._context = float_dtype(), contextvars.copy_context()
+        self.dtype, self._context = float_dtype(), contextvars.copy_context()
         #: Where each argument of the jaxpr lies among those of the call.
-        self.paths = [path for path, x in found if isinstance(x, jax.core.Tracer)]
-        self.signature = Signature(self._structure, [*function, self._dtype, *self._leaves])
+        self.paths = [jax.tree_util.keystr(at) for at, x in found if isinstance(x, jax.core.Tracer)]
+        self.signature = Signature(self._structure, [*function, self.dtype, *self._leaves])
+
+    @property
+    def label(self) -> str:
+        """The function's name and a digest of its arguments, the same in any process."""
+        given = [(x.shape, x.dtype) if _is_spec(x) else x for x in self._leaves]
+        return f"{self.function} {fingerprint([self.paths, given]).digest.hex()[:8]}"
 
     def trace(self) -> tuple[ClosedJaxpr, Outcome]:
         """Trace the call as the user's code now stands. Do so inside `afresh`."""
-        with precision(self._dtype) if float_dtype() != self._dtype else nullcontext():
+        with precision(self.dtype) if float_dtype() != self.dtype else nullcontext():
             return self._context.copy().run(self._trace)
 
     def _trace(self) -> tuple[ClosedJaxpr, Outcome]:

@@ -1,6 +1,7 @@
 """Plain-data descriptions of models and measures, for the record that a result keeps."""
 
 import dataclasses
+import functools
 import hashlib
 import math
 from collections.abc import Mapping
@@ -12,19 +13,25 @@ import numpy as np
 _MAX_NUMBERS_SPELT_OUT = 10_000
 
 
-def describe(node: Any) -> Any:
-    """`node` as strict JSON data: a module becomes its class's `name` and its fields."""
+def describe(node: Any, *, defaults: bool = True) -> Any:
+    """`node` as strict JSON data: a module becomes its class's `name` and its fields.
+
+    Without `defaults`, the fields that are left at their defaults are left out.
+    """
+    part = functools.partial(describe, defaults=defaults)
     if hasattr(type(node), "_description"):
-        return describe(node._description())
+        return part(node._description())
     if dataclasses.is_dataclass(node) and not isinstance(node, type):
-        fields = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
-        return {"name": type(node).__name__} | {
-            name: describe(value) for name, value in fields.items() if value is not None
-        }
+        described = {"name": type(node).__name__}
+        for field in dataclasses.fields(node):
+            value = getattr(node, field.name)
+            if value is not None and (defaults or describe(value) != describe(field.default)):
+                described[field.name] = part(value)
+        return described
     if isinstance(node, Mapping):
-        return {str(key): describe(value) for key, value in node.items()}
+        return {str(key): part(value) for key, value in node.items()}
     if isinstance(node, tuple | list):
-        return [describe(item) for item in node]
+        return [part(item) for item in node]
     if eqx.is_array(node):
         array = np.asarray(node)
         if array.size > _MAX_NUMBERS_SPELT_OUT:

@@ -24,7 +24,8 @@ from popjax.engine.grid import Grid
 
 
 @functools.cache
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
+    """The versions that are installed, as the attributes of a result."""
     libraries = {f"{name}_version": metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     return {"popjax_version": __version__, **libraries}
 
@@ -44,7 +45,7 @@ def provenance(kind: str, model: Model, settings: Any, dtype: np.dtype) -> dict[
         "settings": json.dumps(describe(settings)),
         "precision": dtype.name,
         "device": device_name(local_devices(dtype)[0]),
-        **_versions(),
+        **versions(),
     }
 
 

@@ -5,12 +5,14 @@ import os
 import threading
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
+import jax
 import numpy as np
 
 from popjax.engine.store.arrays import StoredArray
 from popjax.engine.store.folder import WORK, explaining_failed_writes
+
+_MAX_CHUNKS_SAMPLED = 64
 
 
 class ChunkWriter:
@@ -23,7 +25,7 @@ class ChunkWriter:
         path: The store.
         shape: The grid's shape.
         block: A chunk's shape within the grid.
-        outputs: The shape and type of each variable in one cell, in the kernel's order.
+        outputs: The shape and type of each variable in one cell, in the order they will come in.
         keep: Whether to keep every variable in memory as well, in `kept`.
     """
 
@@ -32,10 +34,10 @@ class ChunkWriter:
         path: Path,
         shape: tuple[int, ...],
         block: tuple[int, ...],
-        outputs: Mapping[str, Any],
+        outputs: Mapping[str, jax.ShapeDtypeStruct],
         keep: bool,
     ) -> None:
-        self._path, self._outputs, self._block_cells = path, outputs, math.prod(block)
+        self._path, self.outputs, self._block_cells = path, outputs, math.prod(block)
         self.chunks = {
             name: (*block, *(max(n, 1) for n in spec.shape)) for name, spec in outputs.items()
         }
@@ -62,7 +64,7 @@ class ChunkWriter:
     def _blank(self, cells: int) -> dict[str, np.ndarray]:
         return {
             name: np.full((cells, *spec.shape), self._arrays[name].fill_value, spec.dtype)
-            for name, spec in self._outputs.items()
+            for name, spec in self.outputs.items()
         }
 
     def _cells(self, chunk: int) -> range:
@@ -71,11 +73,36 @@ class ChunkWriter:
     def _index(self, chunk: int) -> tuple[int, ...]:
         return tuple(map(int, np.unravel_index(chunk, self._counts)))
 
-    def _keep(self, chunk: int, values: Mapping[str, Any]) -> None:
+    def _keep(self, chunk: int, values: Mapping[str, np.ndarray]) -> None:
         cells = self._cells(chunk)
         for name, kept in (self.kept or {}).items():
             flat = values[name].reshape(self._block_cells, *kept.shape[1:])
             kept[cells.start : cells.stop] = flat[: len(cells)]
+
+    def _read(self, chunk: int) -> dict[str, np.ndarray] | None:
+        """Each variable of a chunk, with its cells first; None unless all are sound."""
+        values = {}
+        for name, spec in self.outputs.items():
+            found = self._arrays[name].read(self._index(chunk)) if spec.size else np.empty(0)
+            if found is None:
+                return None
+            values[name] = found.reshape(self._block_cells, *spec.shape)
+        return values
+
+    def sample(self, count: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """About `count` finished cells from all over the grid, and their stored values."""
+        generator, status = np.random.default_rng(0), self._arrays["status"]
+        written = [c for c in range(len(self._lacking)) if status.file(self._index(c)).exists()]
+        spread = np.linspace(0, len(written) - 1, min(count, len(written), _MAX_CHUNKS_SAMPLED))
+        cells, parts = [np.zeros(0, int)], [self._blank(0)]
+        for chunk in (written[round(place)] for place in spread):
+            if (values := self._read(chunk)) is not None:
+                own = self._cells(chunk)
+                rows = generator.permutation(len(own))[: -(-count // len(spread))]
+                cells.append(own.start + rows)
+                parts.append({name: x[rows] for name, x in values.items()})
+        stored = {name: np.concatenate([part[name] for part in parts]) for name in self.outputs}
+        return np.concatenate(cells), stored
 
     def find_finished(self) -> None:
         """Check what is on disk, and remove whatever belongs to a chunk that is not whole."""
@@ -83,17 +110,12 @@ class ChunkWriter:
             for litter in (self._path / WORK).glob("*.partial"):
                 litter.unlink()
             for chunk in range(len(self._lacking)):
-                index = self._index(chunk)
-                values = {
-                    name: array.read(index) if self._outputs[name].size else np.empty(0)
-                    for name, array in self._arrays.items()
-                }
-                if all(value is not None for value in values.values()):
+                if (values := self._read(chunk)) is not None:
                     self._lacking[chunk] = 0
                     self._keep(chunk, values)
                 else:
-                    for name in sorted(values, key=lambda name: name != "status"):
-                        self._arrays[name].file(index).unlink(missing_ok=True)
+                    for name in sorted(self._arrays, key=lambda name: name != "status"):
+                        self._arrays[name].file(self._index(chunk)).unlink(missing_ok=True)
 
     def missing(self) -> Iterator[range]:
         """The cells of each chunk that is now unfinished."""

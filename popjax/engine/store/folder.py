@@ -1,14 +1,16 @@
 """A store's folder: one writer at a time, and a store that is either whole or absent."""
 
+import json
 import os
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
-from popjax.core.errors import PopjaxError, warn
+from popjax.core.errors import PopjaxError
+from popjax.engine.store.arrays import write_synced
 from popjax.engine.store.layout import ORDER, ROOT, is_plain_name, read_root
+from popjax.engine.store.lock import locked
 
 #: Holds the lock and whatever is half written.
 WORK = ".popjax"
@@ -20,7 +22,7 @@ class StoreWriteError(PopjaxError, OSError):
     """The file system refused a write."""
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: object) -> Path:
     """A user's name for a store, as a path."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "://" in str(path):
         raise PopjaxError(
@@ -61,23 +63,21 @@ def check_is_ours(path: Path) -> None:
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Be the only writer of the store. The system frees the lock if the process is killed."""
-    import filelock
-
+    """Be the only writer of the store."""
     with ExitStack() as stack:
         with explaining_failed_writes(path):
             check_is_ours(path)
             (path / WORK).mkdir(parents=True, exist_ok=True)
-            try:
-                stack.enter_context(filelock.FileLock(path / WORK / "lock", timeout=0))
-            except filelock.Timeout:
-                raise PopjaxError(
-                    f"{path} is locked: another writer is using it. Wait for that one to finish, "
-                    "stop it, or name another folder."
-                ) from None
-            except NotImplementedError:
-                warn(f"The file system of {path} has no locks. Start only one writer at a time.")
+            stack.enter_context(locked(path, path / WORK))
         yield
+
+
+def update_attributes(path: Path, attrs: Mapping[str, object]) -> None:
+    """Replace the store's attributes in one step. Call it inside `writing`."""
+    with explaining_failed_writes(path):
+        root = json.loads((path / ROOT).read_bytes()) | {"attributes": attrs}
+        write_synced(path / WORK / ROOT, json.dumps(root).encode())
+        os.replace(path / WORK / ROOT, path / ROOT)
 
 
 def _arrays_named_in(file: Path) -> list[str]:

@@ -3,13 +3,12 @@
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
-from popjax._version import __version__
 from popjax.compiler.fingerprint import fingerprint
 from popjax.compiler.kernel import shared_arguments
 from popjax.core.describe import describe
@@ -48,8 +47,15 @@ def code_digest(job: Job) -> str:
     return fingerprint([equations, shared_arguments(job.shared, job.dtype), None]).digest.hex()
 
 
+def solver_tolerance(node: object) -> float:
+    """The loosest relative tolerance that the record of a model, or of any in `node`, shows."""
+    found = jax.tree.leaves_with_path(describe(node))
+    named = [x for path, x in found if path and path[-1] == jax.tree_util.DictKey("rtol")]
+    return max((x for x in named if isinstance(x, float)), default=0.0)
+
+
 def identity(job: Job) -> dict[str, Any]:
-    """Everything that decides the numbers of `job`, as JSON data."""
+    """Everything but the code that decides the numbers of `job`, as JSON data."""
     record = {
         "model": describe(job.model),
         "measure": describe(job.measure.measures),
@@ -57,7 +63,6 @@ def identity(job: Job) -> dict[str, Any]:
         "values": {path: _summary(values) for path, values in job.grid.columns.items()},
         "seeds": dict(job.grid.seeds),
         "precision": job.dtype.name,
-        "code": code_digest(job),
     }
     return json.loads(json.dumps(record))
 
@@ -105,20 +110,33 @@ def _grid_changes(there: Mapping[str, Any], here: Mapping[str, Any]) -> Iterator
             yield f"the grid's {path} has other values between the same ends"
 
 
-def differences(
-    there: Mapping[str, Any], here: Mapping[str, Any], attrs: Mapping[str, Any]
-) -> list[str]:
-    """How the sweep in a store, whose attributes are `attrs`, differs from the one asked for."""
-    found = [
-        *changes(there["model"], here["model"], "the model"),
-        *changes(there["measure"], here["measure"], "the measure"),
+def carried_forward(there: Any, here: Any, chosen: Any) -> Any:
+    """The description `there`, from another version, with what an upgrade may have changed.
+
+    That is private fields, and new options that are at their defaults. `chosen` is `here` without
+    the fields that are at their defaults.
+    """
+    if isinstance(there, list) and isinstance(here, list) and len(there) == len(here):
+        return list(map(carried_forward, there, here, chosen or [None] * len(here)))
+    if not (isinstance(there, Mapping) and isinstance(here, Mapping)):
+        return there
+    chosen = chosen or {}
+    new = {k: v for k, v in here.items() if k.startswith("_") or k not in {**there, **chosen}}
+    kept = {k: v for k, v in there.items() if not k.startswith("_")}
+    return new | {k: carried_forward(v, here.get(k), chosen.get(k)) for k, v in kept.items()}
+
+
+def differences(there: Mapping[str, Any], job: Job, is_upgraded: bool) -> list[str]:
+    """How the sweep that a store records differs from `job`, apart from its code."""
+    here = identity(job)
+    found: list[str] = []
+    for name, part in {"model": job.model, "measure": job.measure.measures}.items():
+        old = there[name]
+        if is_upgraded:
+            old = carried_forward(old, here[name], describe(part, defaults=False))
+        found += changes(old, here[name], f"the {name}")
+    return [
+        *found,
         *_grid_changes(there, here),
         *changes(there["precision"], here["precision"], "the precision"),
     ]
-    if found or there["code"] == here["code"]:
-        return found
-    clause = "the code of the model or the measure has changed, in an equation or a constant"
-    written = attrs.get("popjax_version"), attrs.get("jax_version")
-    if written != (__version__, metadata.version("jax")):
-        clause += ", or else through an upgrade from popjax {} and jax {}".format(*written)
-    return [clause]
