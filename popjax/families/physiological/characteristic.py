@@ -334,11 +334,16 @@ def _block(size: int, jacobians: Array, jump: Array, hazard: Array) -> Array:
     integrals, weights = PANEL_RULE.integrals().astype(float_dtype()), WEIGHTS.astype(float_dtype())
 
     # Slopes at the nodes, after a unit perturbation at the start or a unit forcing at one node.
-    coupling = (own[:, :, None, :] * integrals[:, None, :, None]).reshape(nodes * size, -1)
+    # No rate of `inner` depends on the hazard, so only the state's slopes need solving for.
+    states = size - 1
+    coupling = own[:, :, None, :states] * integrals[:, None, :, None]
     pulses = forcing[:, :, None, :] * np.eye(nodes, dtype=float_dtype())[:, None, :, None]
-    right = jnp.hstack([own.reshape(-1, size), pulses.reshape(nodes * size, nodes * inputs)])
-    slopes = solve_by_lu(jnp.eye(nodes * size, dtype=float_dtype()) - coupling, right)[0]
-    slopes = slopes.reshape(nodes, size, -1)
+    right = jnp.concatenate([own, pulses.reshape(nodes, size, nodes * inputs)], axis=-1)
+    rows = nodes * states
+    matrix = jnp.eye(rows, dtype=float_dtype()) - coupling[:, :states].reshape(rows, rows)
+    of_state = solve_by_lu(matrix, right[:, :states].reshape(rows, -1))[0]
+    of_hazard = right[:, states] + coupling[:, states].reshape(nodes, rows) @ of_state
+    slopes = jnp.concatenate([of_state.reshape(nodes, states, -1), of_hazard[:, None]], axis=1)
     start = jnp.eye(size, slopes.shape[-1], dtype=float_dtype())
     end = start + jnp.einsum("i,iac->ac", weights, slopes)
     deeds = jnp.einsum("ioa,iac->ioc", seen, start + jnp.einsum("ij,jac->iac", integrals, slopes))
@@ -355,10 +360,11 @@ def _block(size: int, jacobians: Array, jump: Array, hazard: Array) -> Array:
     inherited = jnp.einsum("ik,ioa->koa", by_lag(NODES, WEIGHTS), deeds[..., :size])
     local = jnp.einsum("ijk,ioje->koe", by_lag(NODES[:, None] - NODES, WEIGHTS), pulsed)
 
-    block = jnp.zeros((legendre.TERMS + 2, size + outputs, size + inputs), float_dtype())
-    block = block.at[:-2, :size, size:].set(carried).at[:-2, size:, :size].set(inherited)
-    block = block.at[:-2, size:, size:].set(local)
-    block = block.at[-2, :size, :size].set(jnp.exp(hazard) * end[:, :size])
-    block = block.at[-1, size:, size:].set(jnp.einsum("i,ioe->oe", weights, immediate))
+    lagged = jnp.block(
+        [[jnp.zeros((legendre.TERMS, size, size), float_dtype()), carried], [inherited, local]]
+    )
+    passed = jnp.pad(jnp.exp(hazard) * end[:, :size], ((0, outputs), (0, inputs)))
+    constant = jnp.pad(jnp.einsum("i,ioe->oe", weights, immediate), ((size, 0), (size, 0)))
+    block = jnp.concatenate([lagged, passed[None], constant[None]])
     block += jnp.einsum("ra,kac->krc", jump[:, :size], block[:, :size])
-    return block.at[-1, :, size:].add(jump[:, size:])
+    return block + jnp.pad(jump[None, :, size:], ((legendre.TERMS + 1, 0), (0, 0), (size, 0)))
