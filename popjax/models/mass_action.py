@@ -15,7 +15,7 @@ from popjax.families.flow.reactions import conservation_laws, parse_reaction
 __all__ = ["MassAction"]
 
 
-def _as_reactions(reactions: Any) -> tuple[str, ...]:
+def _as_reactions(reactions: object) -> tuple[str, ...]:
     listed = [reactions] if isinstance(reactions, str) else reactions
     if not isinstance(listed, list | tuple) or not listed:
         raise PopjaxError(
@@ -64,7 +64,7 @@ class MassAction(PopulationFlow):
         return dict.fromkeys(self.species, 1.0)
 
     def rates(self, state: State, t: Array) -> State:
-        rates: dict[str, Any] = dict.fromkeys(self.species, 0.0)
+        rates: dict[str, Array | float] = dict.fromkeys(self.species, 0.0)
         for index, text in enumerate(self.reactions):
             reaction = parse_reaction(text)
             speed = self.k[index] if jnp.ndim(self.k) else self.k

@@ -1,6 +1,6 @@
 """Matrix population models with constant rates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,12 +12,12 @@ from popjax.core.capabilities import Capabilities, LowDensity
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import option, param
 from popjax.core.model import State
-from popjax.families.classes import ClassStructured, check_length
+from popjax.families.classes import ClassStructured, PerClass, check_length
 
 __all__ = ["Leslie", "Matrix"]
 
 
-def _as_stages(stages: Any) -> tuple[str, ...] | None:
+def _as_stages(stages: Iterable[object] | None) -> tuple[str, ...] | None:
     return None if stages is None else tuple(map(str, stages))
 
 
@@ -84,9 +84,17 @@ class Leslie(ClassStructured):
     survival: Any = param(low=0, high=1, description="share surviving a step, by age class")
 
     def __check_init__(self) -> None:
-        check_length(self, "fertility", [max(np.size(self.fertility), 1)], "one for each class")
+        check_length(
+            self,
+            "fertility",
+            self.fertility,
+            [max(np.size(self.fertility), 1)],
+            "one for each class",
+        )
         classes = self._classes
-        check_length(self, "survival", [classes - 1, classes], f"for {classes} fertilities")
+        check_length(
+            self, "survival", self.survival, [classes - 1, classes], f"for {classes} fertilities"
+        )
 
     def capabilities(self) -> Capabilities:
         return replace(super().capabilities(), low_density=LowDensity(births=("fertility",)))
@@ -99,7 +107,7 @@ class Leslie(ClassStructured):
         return self._pack(leslie_step(self.fertility, self.survival, self._counts(state)))
 
 
-def leslie_step(fertility: Any, survival: Any, counts: Any) -> Any:
+def leslie_step(fertility: PerClass, survival: PerClass, counts: list[Array] | Array) -> PerClass:
     """The classes one step on. `counts` is a list or a vector, and so is the result."""
     classes = len(counts)
     staying = survival[-1] * counts[-1] if len(survival) == classes else 0

@@ -1,5 +1,6 @@
 """Linear age-structured populations: births at fixed ages or at any age, and cell division."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.fields import is_traced, option, param
@@ -25,7 +27,7 @@ _DIVISIONS = {
 }
 
 
-def _as_ages(ages: Any) -> tuple[float, ...]:
+def _as_ages(ages: ArrayLike) -> tuple[float, ...]:
     try:
         return tuple(np.ravel(ages).astype(float).tolist())
     except (TypeError, ValueError):
@@ -38,21 +40,19 @@ class _Linear(AgeStructured):
     death_rate: _OfAge = option(None, kw_only=True, repr=False)
     breaks: tuple[float, ...] = option((), converter=_as_ages, kw_only=True, repr=False)
 
-    def _give_way(self, function: str, *numbers: str) -> None:
+    def _replace_with(self, label: str, function: _OfAge, **numbers: Number | None) -> None:
         """Unset the parameters that a function of age replaces, so that none is swept in vain."""
-        if getattr(self, function) is None:
+        if function is None:
             return
-        if not callable(getattr(self, function)):
+        if not callable(function):
             raise PopjaxError(
-                f"{function} must be a function of age. For a number, set {numbers[0]}."
+                f"{label} must be a function of age. For a number, set {next(iter(numbers))}."
             )
-        for name in numbers:
-            value = getattr(self, name)
-            if value is not None and not np.array_equal(
-                value, self.__dataclass_fields__[name].default
-            ):
-                raise PopjaxError(f"{function} takes the place of {name}. Give only one of them.")
-            setattr(self, name, None)
+        defaults = {field.name: field.default for field in dataclasses.fields(self)}
+        for name, value in numbers.items():
+            if value is not None and not np.array_equal(value, np.asarray(defaults[name])):
+                raise PopjaxError(f"{label} takes the place of {name}. Give only one of them.")
+        vars(self).update(dict.fromkeys(numbers))
 
     def _events(self) -> list[Number]:
         """The fixed ages at which there are births."""
@@ -95,8 +95,8 @@ class McKendrick(_Linear):
     birth_rate: _OfAge = option(None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
-        self._give_way("death_rate", "mu")
-        self._give_way("birth_rate", "b", "a1")
+        self._replace_with("death_rate", self.death_rate, mu=self.mu)
+        self._replace_with("birth_rate", self.birth_rate, b=self.b, a1=self.a1)
 
     def __check_init__(self) -> None:
         if np.ndim(self.a1) > 1 or np.shape(self.b) not in ((), np.shape(self.a1)):
@@ -146,8 +146,8 @@ class Mitosis(_Linear):
 
     def __post_init__(self) -> None:
         check_choice("kind of division", self.division, _DIVISIONS, "Mitosis")
-        self._give_way("death_rate", "mu")
-        self._give_way("division_rate", "alpha")
+        self._replace_with("death_rate", self.death_rate, mu=self.mu)
+        self._replace_with("division_rate", self.division_rate, alpha=self.alpha)
 
     def _events(self) -> list[Number]:
         return [] if self.alpha is None else [self.alpha]

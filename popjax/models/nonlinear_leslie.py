@@ -42,13 +42,13 @@ class NonlinearLeslie(ClassStructured):
     p: Callable[[Array], Array] | None = option(None, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_length(self, "b", [max(np.size(self.b), 1)], "one for each class")
+        check_length(self, "b", self.b, [max(np.size(self.b), 1)], "one for each class")
         n = self._classes
-        check_length(self, "mu", [n + 1], "one for newborns and one for each class")
+        check_length(self, "mu", self.mu, [n + 1], "one for newborns and one for each class")
         if np.ndim(self.c):
-            check_length(self, "c", [n], "one for each class")
-        for name in ("crowding", "pressure"):
-            if (shape := np.shape(getattr(self, name))) not in ((), (n,), (n, n)):
+            check_length(self, "c", self.c, [n], "one for each class")
+        for name, weights in {"crowding": self.crowding, "pressure": self.pressure}.items():
+            if (shape := np.shape(weights)) not in ((), (n,), (n, n)):
                 raise PopjaxError(
                     f"{name} has shape {shape}. Give a number, {n} weights or a {n} x {n} matrix."
                 )
@@ -109,14 +109,20 @@ class ResourceLeslie(ClassStructured):
 
     def __check_init__(self) -> None:
         if self.older is not None:
-            check_length(self, "older", [np.size(self.older)], "one for each class after the third")
+            check_length(
+                self,
+                "older",
+                self.older,
+                [np.size(self.older)],
+                "one for each class after the third",
+            )
             if self.e3 is None:
                 raise PopjaxError("`older` lists the classes after the third, so give e3 too.")
         if np.ndim(self.gamma):
-            check_length(self, "gamma", [self._classes - 1], "one for each transition")
+            check_length(self, "gamma", self.gamma, [self._classes - 1], "one for each transition")
 
     @property
-    def _fertility(self) -> list[Any]:
+    def _fertility(self) -> list[Array | float]:
         third = [] if self.e3 is None else [self.e3]
         return [0.0, self.e2, *third, *(() if self.older is None else self.older)]
 

@@ -1,7 +1,5 @@
 """Models with demographic noise of their own."""
 
-import dataclasses
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -27,7 +25,9 @@ class PoissonBinomialLPA(Stochastic, _Tribolium):
     @property
     def skeleton(self) -> LPA:
         """The deterministic model with the same parameters."""
-        return LPA(**{field.name: getattr(self, field.name) for field in dataclasses.fields(LPA)})
+        return LPA(
+            self.b, self.c_el, self.c_ea, self.c_pa, self.mu_l, self.mu_a, initial=self.initial
+        )
 
     def _without_noise(self) -> LPA:
         return self.skeleton

@@ -7,24 +7,26 @@ remedy, in `compiler/xla/small_batches.py`, and so keeps the plain calls.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from popjax.core.loop import is_tracing_for_tiles
 
+_Result = TypeVar("_Result")
 
-def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+
+def one_at_a_time(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """`function`, which `vmap` turns into a loop on a CPU. It has no reverse-mode derivative."""
     if is_tracing_for_tiles():
         return function
     single = jax.custom_batching.custom_vmap(function)
 
     @single.def_vmap
-    def _(size: int, batched: list[bool], *arguments: Array) -> tuple[Any, Any]:
+    def _(size: int, batched: list[bool], *arguments: Array) -> tuple[_Result, PyTree]:
         pairs = zip(arguments, batched, strict=True)
         rows = [x if own else jnp.broadcast_to(x, (size, *x.shape)) for x, own in pairs]
         results = jax.lax.platform_dependent(
@@ -50,7 +52,7 @@ def solve_by_lu(matrix: Array, right: Array) -> tuple[Array, Array]:
     """The solution of `matrix @ x = right`, and the sign of the determinant."""
     factors, pivots = factorised(jax.lax.stop_gradient(matrix))
 
-    def solver(trans: int) -> Callable[[Any, Array], Array]:
+    def solver(trans: int) -> Callable[[object, Array], Array]:
         return lambda _, b: solved((factors, pivots), b, trans)
 
     def product(x: Array) -> Array:
@@ -68,11 +70,14 @@ def qr(matrix: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _qr(matrix: Array) -> tuple[Array, Array]:
-    return one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))(matrix)
+    q, r = one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))(matrix)
+    return q, r
 
 
 @_qr.defjvp
-def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _qr_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     q, r = _qr(*primals)
     product = functools.partial(jnp.matmul, precision="highest")
     moved = solve_by_lu(r.T, tangents[0].T)[0].T

@@ -1,4 +1,4 @@
-"""Lotka's theory of a sparse population: its growth, stable ages and reproductive value."""
+"""Lotka's theory at low density: growth, stable ages and reproductive value."""
 
 from typing import NamedTuple
 
@@ -37,7 +37,7 @@ class Slices(NamedTuple):
 
 
 def slices(model: AgeLifeHistory, edges: np.ndarray, growth: Number = 0.0) -> Slices:
-    """A sparse population between consecutive `edges`, discounted by exp(-growth age).
+    """A population at low density between consecutive `edges`, discounted by exp(-growth age).
 
     A slice holds what happens on reaching its upper edge. It is exact for rates that ignore age,
     and otherwise second order in the width.

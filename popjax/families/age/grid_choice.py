@@ -115,7 +115,7 @@ def _round_above(value: float) -> float:
 
 def resolution_for(probe: Probe) -> Resolution:
     """The step, a power of two, and the oldest age that suit the model of `probe`."""
-    model, tables, lengths = probe.model, (probe.sparse, probe.initial), np.diff(probe.starts)
+    model, tables, lengths = probe.model, (probe.low_density, probe.initial), np.diff(probe.starts)
     means, spreads = np.transpose([probe.mothers(table) for table in tables])
     generation = np.fmin.reduce(means)
     if np.isnan(generation):
@@ -148,7 +148,7 @@ def _eased(probe: Probe, natural: float, spreads: np.ndarray) -> float:
 
 def _oldest(probe: Probe, shown: float) -> float:
     """Where the open-ended class begins: once rates are constant or all have died."""
-    tables = probe.sparse, probe.initial
+    tables = probe.low_density, probe.initial
     change = np.max([probe.last_change(table) for table in tables])
     ages = [_HEADROOM * probe.starts[-1]]
     if change <= probe.starts[-1]:

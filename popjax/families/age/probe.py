@@ -67,7 +67,7 @@ class Probe:
         self.weights = {
             name: self._full([row.get(name, 0) for row in rows]) for name in model._grid.totals
         }
-        self.sparse = self.table(dict.fromkeys(self.weights, _LOW_DENSITY))
+        self.low_density = self.table(dict.fromkeys(self.weights, _LOW_DENSITY))
         self.counts = self._initial_counts()
         self.totals = {name: self._sum(weight) for name, weight in self.weights.items()}
         self.initial = self.table(self.totals)
@@ -117,7 +117,7 @@ class Probe:
         for index, stage in enumerate(self.stages):
             if np.ndim(value := given.pop(stage.name, [])) == 0:
                 spread = self.widths[index] * (
-                    self.sparse.staying[-1] if stage.length is None else 1
+                    self.low_density.staying[-1] if stage.length is None else 1
                 )
                 shape = counts[index] if counts[index].any() else spread
                 counts[index] = shape / shape.sum() * float(value)

@@ -21,7 +21,7 @@ from popjax.core.status import Status
 from popjax.core.steady import bound, is_bound
 from popjax.families.physiological.cohorts import summed
 from popjax.families.physiological.course import LifeCourse, any_failure, inner_at, lives
-from popjax.families.physiological.life import CumulativeOutputs, Life, named, stacked, where
+from popjax.families.physiological.life import CumulativeOutputs, Life, named, stacked
 from popjax.families.physiological.life_history import Named
 from popjax.families.physiological.old_age import OldAge, old_age
 from popjax.families.physiological.renewal import per_birth
@@ -31,6 +31,7 @@ from popjax.numerics.implicit import stop_gradient
 from popjax.numerics.lapack import solve_by_lu
 from popjax.numerics.legendre import PANEL_RULE, polynomials
 from popjax.numerics.linear import determinant, eigenvalues, solve
+from popjax.numerics.newton import value_and_jacobian
 
 NODES, WEIGHTS = PANEL_RULE
 _ROWS_PER_PANEL = 12
@@ -250,46 +251,49 @@ def _panels(
     individual: _Individual, count: int, course: LifeCourse
 ) -> tuple[Array, Array, Array, Array, Array, OldAge]:
     """One life's blocks, lengths and hazards, its delay, how much is unresolved, and old age."""
-    life = individual.life
+    life, size = individual.life, len(individual.life.layout.states) + 1
     stages, starts, lengths, last = _cut(course, count)
-    ages = starts[:, None] + lengths[:, None] * np.append(NODES, 1).astype(float_dtype())
+    ages = starts[:, None] + lengths[:, None] * np.r_[0, NODES, 1].astype(float_dtype())
 
     def at_age(stage: Array, age: Array) -> Array:
         inner = inner_at(course.track, stage, age)
         return jnp.concatenate([inner, individual.x])
 
+    def linearised_panel(panel: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
+        stage, ages, length, jumps = panel
+        both = jax.vmap(at_age, (None, 0))(stage, ages)
+        rates, jacobians = jax.vmap(
+            lambda point: value_and_jacobian(lambda x: individual.rates(x, stage), point)
+        )(both[1:-1])
+        jump = jnp.where(jumps, individual.jump(both[-1], stage), 0)
+        hazard = stop_gradient(length * (rates[:, size - 1] @ WEIGHTS.astype(float_dtype())))
+        hazard = hazard.clip(0, 25)
+        block = _block(size, length * jacobians, jump, hazard)
+        return block, hazard, jacobians, rates, both[:-1, size - 1]
+
     # A stage that is never entered has no length, and borrows rates that are sure to be finite.
     entered = course.entered[stages]
     lived = jnp.where(entered, stages, course.track.stage[0])
-    both = jax.vmap(jax.vmap(at_age, (None, 0)))(lived, jnp.where(entered[:, None], ages, 0))
-    with_value = jax.jacfwd(lambda *point: (individual.rates(*point),) * 2, has_aux=True)
-    jacobians, rates = jax.vmap(jax.vmap(with_value, (0, None)))(both[:, :-1], lived)
-    jumps = jax.vmap(individual.jump)(both[:, -1], lived)
-    jumps = where((last & course.crossed[stages])[:, None, None], jumps, jnp.zeros_like(jumps))
-    size = len(life.layout.states) + 1
-    hazards = stop_gradient(lengths * (rates[..., size - 1] @ WEIGHTS.astype(float_dtype()))).clip(
-        0, 25
+    # One panel at a time, so that a cell's working arrays stay in the cache.
+    blocks, hazards, jacobians, rates, met = jax.lax.map(
+        linearised_panel,
+        (lived, jnp.where(entered[:, None], ages, 0), lengths, last & course.crossed[stages]),
     )
-    scaled = jacobians * lengths[:, None, None, None]
-    blocks = jax.vmap(functools.partial(_block, size))(scaled, jumps, hazards)
 
-    deeds = stop_gradient(
+    amounts = stop_gradient(
         jnp.abs(rates[..., size:]) * (lengths[:, None] * WEIGHTS.astype(float_dtype()))[..., None]
     )
-    totals = deeds.sum(axis=(0, 1))
-    shares = deeds / jnp.where(totals > 0, totals, 1)
+    totals = amounts.sum(axis=(0, 1))
+    shares = amounts / jnp.where(totals > 0, totals, 1)
     highest = polynomials(NODES)[:, -2:].astype(float_dtype())
     unresolved = jnp.abs(jnp.einsum("pid,ik->pkd", shares, highest)).sum(axis=(0, 1)).max()
     to_come = jnp.cumsum(shares.reshape(-1, len(totals))[::-1], axis=0)[::-1].max(axis=1)
-    delay = jnp.where(to_come > 0.02, ages[:, :-1].ravel(), life.model.dt).max()
+    delay = jnp.where(to_come > 0.02, ages[:, 1:-1].ravel(), life.model.dt).max()
 
-    met = both[..., size - 1]
-    begins = jnp.stack(
-        [starts, jnp.where(lengths > 0, jax.vmap(at_age)(lived, starts * entered)[:, size - 1], 0)]
-    )
+    begins = jnp.stack([starts, jnp.where(lengths > 0, met[:, 0], 0)])
     endless = (stages == stages[-1]) & entered & ~course.crossed[-1]
     deepest = _DEEPEST_IN_A_DELAY / stop_gradient(delay)
-    old = old_age(jacobians, rates[..., size - 1], met[:, :-1], begins, endless, size, deepest)
+    old = old_age(jacobians, rates[..., size - 1], met[:, 1:], begins, endless, size, deepest)
     return blocks, lengths, hazards, delay, unresolved, old
 
 
@@ -346,18 +350,18 @@ def _block(size: int, jacobians: Array, jump: Array, hazard: Array) -> Array:
     slopes = jnp.concatenate([of_state.reshape(nodes, states, -1), of_hazard[:, None]], axis=1)
     start = jnp.eye(size, slopes.shape[-1], dtype=float_dtype())
     end = start + jnp.einsum("i,iac->ac", weights, slopes)
-    deeds = jnp.einsum("ioa,iac->ioc", seen, start + jnp.einsum("ij,jac->iac", integrals, slopes))
+    effects = jnp.einsum("ioa,iac->ioc", seen, start + jnp.einsum("ij,jac->iac", integrals, slopes))
 
     def by_lag(lag: np.ndarray, weight: np.ndarray | float = 1.0) -> Array:
         weighted = (polynomials(lag).T * weight).T.astype(float_dtype())
         return weighted * jnp.exp(hazard * lag[..., None].astype(float_dtype()))
 
-    outputs = deeds.shape[1]
-    pulsed = deeds[..., size:].reshape(nodes, outputs, nodes, inputs)
+    outputs = effects.shape[1]
+    pulsed = effects[..., size:].reshape(nodes, outputs, nodes, inputs)
     carried = jnp.einsum(
         "jk,aje->kae", by_lag(1 - NODES), end[:, size:].reshape(size, nodes, inputs)
     )
-    inherited = jnp.einsum("ik,ioa->koa", by_lag(NODES, WEIGHTS), deeds[..., :size])
+    inherited = jnp.einsum("ik,ioa->koa", by_lag(NODES, WEIGHTS), effects[..., :size])
     local = jnp.einsum("ijk,ioje->koe", by_lag(NODES[:, None] - NODES, WEIGHTS), pulsed)
 
     lagged = jnp.block(

@@ -93,7 +93,7 @@ def lives(life: Life, env: Named, discount: Array | None = None, *, rows: int = 
     Args:
         life: The life history.
         env: The environment.
-        discount: A rate at which later deeds count for less, as in Lotka's equation.
+        discount: A rate at which later outputs count for less, as in the Euler-Lotka equation.
         rows: How many intervals to record in `track`.
     """
 

@@ -137,7 +137,7 @@ class Life(eqx.Module):
         return stage < len(self.layout.stages)
 
     def slope(self, outputs: CumulativeOutputs, env: Named, stage: Array) -> CumulativeOutputs:
-        """The rate of change of `outputs`, in which deeds count only if the doer has survived."""
+        """The rate of change of `outputs`, which are weighted by the chance of being alive."""
         rates = self.rates(outputs.state, env, stage)
         survival = jnp.exp(-outputs.hazard) * self.is_alive(stage)
         return CumulativeOutputs(*rates[:2], *jax.tree.map(lambda rate: survival * rate, rates[2:]))

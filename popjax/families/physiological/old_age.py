@@ -25,11 +25,11 @@ class OldAge(NamedTuple):
     panel: Array  # the first that is replaced
     depth: Array  # the fastest decay for which that is accurate; 0 if rates never settle
     mortality: Array
-    #: Of the rates of `inner` and of the survivors' deeds, by `inner` and the environment.
+    #: Of the rates of `inner` and of the survivors' outputs, by `inner` and the environment.
     jacobian: Float[Array, "rows columns"]
 
     def completed(self, z: Array, state: Complex[Array, "rows n"], inner: int) -> Array:
-        """The deeds of a whole life, from `state` at the start of old age."""
+        """The outputs of a whole life, from `state` at the start of old age."""
         forcing = jnp.pad(self.jacobian[:, inner:], ((0, 0), (0, 1))) / self.mortality
         lived = solve(self._decay(z, inner), state[:inner] + forcing[:inner])[0]
         seen = (self.jacobian[inner:, :inner, None] * lived).sum(axis=1)
@@ -62,11 +62,11 @@ def old_age(
     `starts` holds the age and the hazard at which each panel begins, and `hazards` that at each
     node. `last_stage` marks the panels of a stage that has no end.
     """
-    is_deed = (jnp.arange(jacobians.shape[2]) >= inner)[:, None]
+    is_output = (jnp.arange(jacobians.shape[2]) >= inner)[:, None]
 
     def restored(jacobians: Array, hazards: Array) -> Array:
-        """`jacobians`, as if `hazards` had not thinned the doers."""
-        return jacobians * jnp.where(is_deed, jnp.exp(hazards)[..., None, None], 1)
+        """`jacobians`, as if `hazards` had not thinned the cohort."""
+        return jacobians * jnp.where(is_output, jnp.exp(hazards)[..., None, None], 1)
 
     on_entry = starts[:, last_stage.argmax(), None]
     (age, hazard), met = stop_gradient((starts - on_entry, hazards - on_entry[1]))
