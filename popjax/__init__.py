@@ -1,8 +1,8 @@
 """Sweep, differentiate and fit population models on JAX.
 
-The public interface is the names in `popjax.__all__`, `popjax.models`, `popjax.kernels` and
-`popjax.environments`. They load on first use, so that the command line can answer `--help` without
-JAX.
+The public interface is the names in `popjax.__all__`, `popjax.models`, `popjax.kernels`,
+`popjax.environments` and `popjax.capabilities`. They load on first use, so that the command line
+can answer `--help` without JAX.
 """
 
 from importlib import import_module as _import_module
@@ -17,7 +17,7 @@ if _TYPE_CHECKING:
 if not _TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in ("models", "kernels", "environments"):
+        if name in ("models", "kernels", "environments", "capabilities"):
             return _import_module(f"popjax.{name}")
         if name != "__all__" and name.startswith("_"):
             raise AttributeError(f"module 'popjax' has no attribute {name!r}")

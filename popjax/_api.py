@@ -1,6 +1,6 @@
 """The public names. Each is a promise: never remove or rename one."""
 
-from popjax import environments, kernels, models
+from popjax import capabilities, environments, kernels, models
 from popjax.analysis.between_censuses import between_censuses
 from popjax.analysis.bifurcations.boundary import boundary
 from popjax.analysis.bifurcations.continuation import continuation
@@ -14,7 +14,9 @@ from popjax.analysis.sobol_indices import sobol_indices
 from popjax.census import Census, example_census, read_census
 from popjax.core.environment import Environment
 from popjax.core.errors import PopjaxError, PopjaxWarning
-from popjax.core.fields import param
+from popjax.core.fields import option, param
+from popjax.core.labels import Labels
+from popjax.core.measure import Measure
 from popjax.core.model import Model
 from popjax.core.paths import parameters
 from popjax.core.precision import precision
@@ -65,9 +67,11 @@ __all__ = [
     "Extrema",
     "Fit",
     "Flow",
+    "Labels",
     "LatinHypercube",
     "Lyapunov",
     "Map",
+    "Measure",
     "Model",
     "Noisy",
     "Orbit",
@@ -84,6 +88,7 @@ __all__ = [
     "Status",
     "between_censuses",
     "boundary",
+    "capabilities",
     "compare_fits",
     "continuation",
     "convergence",
@@ -96,6 +101,7 @@ __all__ = [
     "load_fit",
     "migration_balance",
     "models",
+    "option",
     "param",
     "parameters",
     "phase_portrait",

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import popjax as pj
-from popjax.core.measure import Measure
 
 PAGE = Path(__file__).parent.parent / "docs" / "api.md"
 HEAD = """# API reference
@@ -94,7 +93,7 @@ def section_of(item: Any) -> str:
         "Families"
         if issubclass(item, pj.Model)
         else "Measures"
-        if issubclass(item, Measure)
+        if issubclass(item, pj.Measure)
         else "Other classes"
     )
 
@@ -112,6 +111,9 @@ def page() -> str:
     parts.append("## `pj.environments`")
     for name in pj.environments.__all__:
         parts.append(entry(f"environments.{name}", getattr(pj.environments, name)))
+    parts.append("## `pj.capabilities`")
+    for name in pj.capabilities.__all__:
+        parts.append(entry(f"capabilities.{name}", getattr(pj.capabilities, name)))
     return "\n\n".join(parts) + "\n"
 
 

@@ -44,7 +44,7 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     plain.to_netcdf(path, engine="h5netcdf")
 
 
-def _netcdf_attribute(value: Any) -> Any:
+def _netcdf_attribute(value: object) -> object:
     return str(value) if value is None or isinstance(value, bool | dict) else value
 
 

@@ -11,7 +11,7 @@ from popjax.cli.building import build, build_measures, build_model, flatten
 from popjax.cli.study_file import read_toml
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError, check_choice
-from popjax.plotting.dispatch import check_kind
+from popjax.plotting.dispatch import check_kind, check_options
 
 _TABLES = ("model", "initial", "measures", "plot", "run")
 _STUDY_KEYS = ("title", "description", "columns", "panels")
@@ -134,6 +134,7 @@ def read_study(path: Path) -> Study:
         options = tables.pop("plot", {})
         if "kind" in options:
             check_kind(options["kind"])
+        check_options(options.get("kind"), options.keys() - {"kind", "title"})
         if tables not in computations:
             computations.append(tables)
             name = f"result-{len(calls) + 1}" if calls else "result"

@@ -18,7 +18,7 @@ from popjax.core.precision import precision
 
 
 def checked_model(
-    model: Any, initial: Mapping[str, Any] | None = None, *, to_fit: bool = False
+    model: object, initial: Mapping[str, Any] | None = None, *, to_fit: bool = False
 ) -> Model:
     """`model`, starting from `initial`, once it is known to be a model with valid values.
 

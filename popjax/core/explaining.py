@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 
@@ -11,7 +10,7 @@ from popjax.core.model import State
 
 
 @contextmanager
-def explaining(model: Any, method: str, state: State = None) -> Iterator[None]:
+def explaining(model: object, method: str, state: State = None) -> Iterator[None]:
     """Turn the usual slips in a user's method into messages that say how to mend them."""
     where = f"{type(model).__name__}.{method}"
     try:

@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -13,6 +13,8 @@ import numpy as np
 
 from popjax.compiler.user_code import Watched
 from popjax.core.errors import PopjaxError, unknown_name
+
+_Tree = TypeVar("_Tree")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +55,7 @@ class ParamInfo:
             )
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     """Whether `value` holds a number that is not known until the compiled code runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
@@ -96,7 +98,12 @@ def param(
 
 
 def option(default: Any = dataclasses.MISSING, **options: Any) -> Any:
-    """Declare a field that fixes the structure of a computation, and so cannot be swept."""
+    """Declare a field that fixes the structure of a computation, and so cannot be swept.
+
+    Args:
+        default: Its value when none is given. Without one the option is required.
+        **options: Passed to `equinox.field`, such as `kw_only` or `converter`.
+    """
     return eqx.field(static=True, default=default, **options)
 
 
@@ -202,7 +209,7 @@ class Component(Watched, metaclass=_ComponentMeta):
                 info.check(f"{type(self).__name__}.{field.name}", getattr(self, field.name))
 
 
-def as_arrays(tree: Any) -> Any:
+def as_arrays(tree: _Tree) -> _Tree:
     """`tree` with every real number as a JAX array of the precision in force."""
 
     def convert(leaf: Any) -> Any:

@@ -170,9 +170,9 @@ class TrajectoryMeasure(Measure):
 class _Function(Measure):
     """A user's function as a measure."""
 
-    function: Callable[[Model], Any]
+    function: Callable[[Model], object]
 
-    def _description(self) -> Any:
+    def _description(self) -> object:
         return {"name": "function", "function": self.function}
 
     def _measure(self, model: Model) -> Results:
@@ -184,7 +184,7 @@ class MeasureList(Measure):
 
     measures: tuple[Measure, ...]
 
-    def _description(self) -> Any:
+    def _description(self) -> object:
         return self.measures
 
     def _measure(self, model: Model) -> Results:

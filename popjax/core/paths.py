@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +11,9 @@ import numpy as np
 
 from popjax.core.errors import PopjaxError, unknown_name
 from popjax.core.fields import ParamInfo, as_parameter, is_traced, param_info
+
+if TYPE_CHECKING:
+    from popjax.core.model import Model
 
 _Tree = TypeVar("_Tree")
 _INDEXED = re.compile(r"(.*?)((?:\[\s*-?\d+\s*(?:,\s*-?\d+\s*)*\])+)")
@@ -24,7 +27,7 @@ class _Place(NamedTuple):
     element: tuple[int, ...] = ()
 
 
-def _places(node: Any, path: str, at: _Place) -> Iterator[tuple[str, _Place]]:
+def _places(node: object, path: str, at: _Place) -> Iterator[tuple[str, _Place]]:
     dot = "." if path else ""
     if isinstance(node, eqx.Module):
         for field in dataclasses.fields(node):
@@ -42,16 +45,16 @@ def _places(node: Any, path: str, at: _Place) -> Iterator[tuple[str, _Place]]:
         yield path, at._replace(value=node)
 
 
-def _table(model: Any) -> dict[str, _Place]:
+def _table(model: "Model") -> dict[str, _Place]:
     return dict(_places(model, "", _Place((), None, ParamInfo())))
 
 
-def parameters(model: Any) -> dict[str, Any]:
+def parameters(model: "Model") -> dict[str, Any]:
     """Every parameter of `model`, by the path that `sweep` and `replace` take."""
     return {path: place.value for path, place in _table(model).items()}
 
 
-def _initial_table(model: Any) -> dict[str, _Place]:
+def _initial_table(model: "Model") -> dict[str, _Place]:
     given = dict(model.initial or {})
     values = model.observe(model.initial_state()) | given
     return {
@@ -60,7 +63,7 @@ def _initial_table(model: Any) -> dict[str, _Place]:
     }
 
 
-def _find(model: Any, path: str) -> _Place:
+def _find(model: "Model", path: str) -> _Place:
     if not isinstance(path, str):
         raise PopjaxError(f"A parameter is named by a string such as 'c_pa', not by {path!r}.")
     table = _initial_table(model) if path.startswith(_INITIAL) else _table(model)
@@ -89,7 +92,7 @@ def _find(model: Any, path: str) -> _Place:
     return table[name]._replace(element=tuple(i % n for i, n in zip(element, shape, strict=True)))
 
 
-def _no_such_parameter(model: Any, name: str, table: Mapping[str, _Place]) -> str:
+def _no_such_parameter(model: "Model", name: str, table: Mapping[str, _Place]) -> str:
     owner = type(model).__name__
     if name != "initial" and any(field.name == name for field in dataclasses.fields(model)):
         inside = [path for path in table if path.startswith((f"{name}.", f"{name}["))]
@@ -104,18 +107,18 @@ def _no_such_parameter(model: Any, name: str, table: Mapping[str, _Place]) -> st
     return unknown_name("parameter", name, table, owner)
 
 
-def get_parameter(model: Any, path: str) -> Any:
+def get_parameter(model: "Model", path: str) -> Any:
     """The value at `path`."""
     place = _find(model, path)
     return place.value[place.element] if place.element else place.value
 
 
-def parameter_info(model: Any, path: str) -> ParamInfo:
+def parameter_info(model: "Model", path: str) -> ParamInfo:
     """The bounds and description of the parameter at `path`."""
     return _find(model, path).info
 
 
-def scalar_elements(model: Any, path: str, zeros: bool) -> Iterator[tuple[tuple, str]]:
+def scalar_elements(model: "Model", path: str, zeros: bool) -> Iterator[tuple[tuple, str]]:
     """Each single number at `path`: its identity, which aliases share, and its own path."""
     place = _find(model, path)
     if place.element or not np.ndim(place.value):
@@ -126,7 +129,7 @@ def scalar_elements(model: Any, path: str, zeros: bool) -> Iterator[tuple[tuple,
             yield (place.keys, index), f"{path}[{', '.join(map(str, index))}]"
 
 
-def check_scalar_paths(model: Any, paths: list[str]) -> None:
+def check_scalar_paths(model: "Model", paths: list[str]) -> None:
     """Refuse paths unless each names a different single number of `model`."""
     seen: dict[tuple, str] = {}
     for path in paths:
@@ -163,7 +166,7 @@ def set_parameters(model: _Tree, changes: Mapping[str, Any]) -> _Tree:
     """A copy of `model` with new values at some paths. Traceable; bounds are not checked."""
     # Initial values go last, because their defaults may depend on the other parameters.
     for path in sorted(changes, key=lambda path: str(path).startswith(_INITIAL)):
-        place, value = _find(model, path), as_parameter(changes[path])
+        place, value = _find(cast("Model", model), path), as_parameter(changes[path])
         if place.element and is_traced((value, place.value)):
             value = jnp.asarray(place.value, dtype=float).at[place.element].set(value)
         elif place.element:

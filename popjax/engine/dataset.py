@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from importlib import metadata
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
@@ -30,7 +31,7 @@ def versions() -> dict[str, str]:
     return {"popjax_version": __version__, **libraries}
 
 
-def provenance(kind: str, model: Model, settings: Any, dtype: np.dtype) -> dict[str, Any]:
+def provenance(kind: str, model: Model, settings: object, dtype: np.dtype) -> dict[str, str]:
     """The attributes of a result made by the driver `kind`. All are strings, as files need."""
     with precision(dtype):
         observables = list(observable_shapes(model))
@@ -49,7 +50,9 @@ def provenance(kind: str, model: Model, settings: Any, dtype: np.dtype) -> dict[
     }
 
 
-def variable_dims(grid: Grid, outputs: Mapping[str, Any], labels: Labels) -> dict[str, tuple]:
+def variable_dims(
+    grid: Grid, outputs: Mapping[str, jax.ShapeDtypeStruct], labels: Labels
+) -> dict[str, tuple]:
     """The dimensions of each variable: the grid's, then its own."""
     own = {name: labels.dims_of(name, len(spec.shape)) for name, spec in outputs.items()}
     inner = {dim for dims in own.values() for dim in dims}

@@ -21,7 +21,7 @@ def usable_cores() -> int:
     return min(filter(None, (allowed, cpu_quota())), default=1)
 
 
-def local_devices(dtype: Any = None, wanted: Any = None) -> list[Any]:
+def local_devices(dtype: np.dtype | None = None, wanted: Any = None) -> list[jax.Device]:
     """The devices `wanted`, or else JAX's default; but the host where they lack `dtype`."""
     wanted = jax.config.jax_default_device if wanted is None else wanted  # type: ignore[attr-defined]
     if wanted is None or isinstance(wanted, str):
@@ -45,7 +45,9 @@ def local_devices(dtype: Any = None, wanted: Any = None) -> list[Any]:
     return devices
 
 
-def worker_devices(devices: Sequence[Any] | None = None, threads: int | None = None) -> list[Any]:
+def worker_devices(
+    devices: Sequence[jax.Device] | None = None, threads: int | None = None
+) -> list[jax.Device]:
     """The device that each host thread drives. XLA runs a small loop on one core only."""
     devices = list(devices or local_devices())
     if threads is None and devices[0].platform == "cpu":
@@ -53,7 +55,7 @@ def worker_devices(devices: Sequence[Any] | None = None, threads: int | None = N
     return devices * (threads or _TILES_IN_FLIGHT)
 
 
-def device_name(device: Any) -> str:
+def device_name(device: jax.Device) -> str:
     """The kind of device, as results record it."""
     return (
         device.platform if device.platform == "cpu" else f"{device.platform}: {device.device_kind}"
@@ -69,7 +71,7 @@ class Hardware(NamedTuple):
     tile_bytes: int | None  # the memory that one tile may use, where the device says
 
 
-def hardware(workers: Sequence[Any]) -> Hardware:
+def hardware(workers: Sequence[jax.Device]) -> Hardware:
     """The `Hardware` that `worker_devices` returned."""
     first = workers[0]
     platform = first.platform

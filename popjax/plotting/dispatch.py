@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from popjax.core.discovery import modules
@@ -34,6 +34,14 @@ def _pictures() -> list[Picture]:
 def check_kind(kind: str) -> None:
     """Refuse a kind of picture that does not exist."""
     check_choice("kind of picture", kind, sorted({picture.kind for picture in _pictures()}))
+
+
+def check_options(kind: str | None, names: Iterable[str]) -> None:
+    """Refuse an option that no picture of that kind takes, while there is no result to go by."""
+    pictures = [picture for picture in _pictures() if kind in (None, picture.kind)]
+    accepted = {name for p in pictures for name in list(inspect.signature(p.draw).parameters)[2:]}
+    for name in names:
+        check_choice("option", name, sorted(accepted), f"The {kind} picture" if kind else "plot")
 
 
 def plot(

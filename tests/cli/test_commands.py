@@ -90,6 +90,28 @@ def test_run_a_users_model_then_export(popjax, tmp_path):
     assert pj.load("out").N[0, 1] == 0.5
 
 
+def test_a_complex_variable_is_exported_as_two(popjax):
+    pj.save(xr.Dataset({"z": ("r", [1 + 2j, 3 - 4j])}), "roots.zarr")
+    assert popjax("export roots.zarr roots.nc")[0] == 0
+    with xr.open_dataset("roots.nc") as exported:
+        np.testing.assert_array_equal(exported.z_real + 1j * exported.z_imag, [1 + 2j, 3 - 4j])
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("varaible = 'N'", "Did you mean 'variable'"),
+        ("variable = 'M'", "'M'"),
+        ("kind = 'branches'", "cannot be drawn as 'branches'"),
+    ],
+)
+def test_a_bad_plot_table_is_refused_before_the_sweep_runs(popjax, tmp_path, table, message):
+    (tmp_path / "study.toml").write_text(f"{STUDY}[plot]\n{table}")
+    code, output = popjax("run study.toml --out out")
+    assert code == 1 and message in output
+    assert not (tmp_path / "out").exists()
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_study_saved_on_windows(popjax, tmp_path, encoding):
     (tmp_path / "study.toml").write_text(STUDY, encoding=encoding, newline="\r\n")

@@ -72,6 +72,7 @@ def _run(
     cache: bool,
 ) -> None:
     import popjax
+    from popjax.cli.figure import check_sweep_pictures
     from popjax.cli.output import OutputFolder
     from popjax.cli.study import read_study
     from popjax.compiler.compilation_cache import use_compilation_cache
@@ -80,6 +81,7 @@ def _run(
     if cache:
         use_compilation_cache()
     plan = read_study(path)
+    check_sweep_pictures(plan)
     if scheduler and any(call.driver is not popjax.sweep for call in plan.calls):
         warn("Only sweeps run on the cluster. The rest of this study runs on this machine.")
     results = {}

@@ -122,7 +122,7 @@ def write_synced(file: Path, contents: bytes) -> None:
         os.fsync(stream.fileno())
 
 
-def _check_storable(name: Any, variable: xr.Variable) -> None:
+def _check_storable(name: object, variable: xr.Variable) -> None:
     if not is_plain_name(name):
         raise PopjaxError(
             f"A variable called {name!r} cannot be stored. Give it a name that holds no slash "

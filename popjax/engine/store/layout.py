@@ -24,7 +24,7 @@ CHUNK_BYTES = 2**23
 _CODECS = {"bytes", "vlen-utf8", "zstd"}
 
 
-def is_plain_name(name: Any) -> bool:
+def is_plain_name(name: object) -> bool:
     """Whether `name` can be that of a folder directly inside a store."""
     return (
         isinstance(name, str)
