@@ -16,7 +16,7 @@ from jaxtyping import Array
 from popjax.core.errors import PopjaxError, unknown_name
 from popjax.core.fields import ParamInfo, as_parameter, option, param
 from popjax.core.precision import float_dtype
-from popjax.families.dispersal.kernel import Extent, Kernel, mixture_log_mgf, normalised
+from popjax.families.dispersal.kernel import Extent, Kernel, Length, mixture_log_mgf, normalised
 
 __all__ = [
     "Cauchy",
@@ -52,10 +52,10 @@ class Gaussian(Kernel):
         deviation = (2 * self.D) ** 0.5
         return Extent(deviation, 9.3 * deviation, False)
 
-    def _log_mgf(self, tilt: Array, dimensions: int, spacing: Any) -> Array:
+    def _log_mgf(self, tilt: Array, dimensions: int, spacing: Length) -> Array:
         return self.D * tilt**2
 
-    def _weights(self, spacing: tuple[Any, ...], reach: tuple[int, ...]) -> tuple[Array, Array]:
+    def _weights(self, spacing: tuple[Length, ...], reach: tuple[int, ...]) -> tuple[Array, Array]:
         # Point samples of a resolved Gaussian have all its moments, which cell averages do not.
         halves, within = [], 1.0
         for h, n in zip(spacing, reach, strict=True):
@@ -83,7 +83,7 @@ class Laplace(Kernel):
     def _extent(self, dimensions: int) -> Extent:
         return Extent(self.scale * dimensions, (42 + 4 * dimensions) * self.scale, False)
 
-    def _log_mgf(self, tilt: Array, dimensions: int, spacing: Any) -> Array:
+    def _log_mgf(self, tilt: Array, dimensions: int, spacing: Length) -> Array:
         square = (self.scale * tilt) ** 2
         finite = -(dimensions + 1) / 2 * jnp.log1p(-jnp.where(square < 1, square, 0))
         return jnp.where(square < 1, finite, jnp.inf)
@@ -95,13 +95,13 @@ class _PowerTailed(Kernel):
     def density(self, distance: Array) -> Array:
         return self._density(distance, 1)
 
-    def _with_freedom(self, df: Any, distance: Array, dimensions: int) -> Array:
+    def _with_freedom(self, df: float, distance: Array, dimensions: int) -> Array:
         return jnp.exp(-(df + dimensions) / 2 * jnp.log1p((distance / self.scale) ** 2 / df))
 
     def _extent(self, dimensions: int) -> Extent:
         return Extent(self.scale, math.inf, True)
 
-    def _log_mgf(self, tilt: Array, dimensions: int, spacing: Any) -> Array:
+    def _log_mgf(self, tilt: Array, dimensions: int, spacing: Length) -> Array:
         return jnp.where(tilt == 0, 0, jnp.inf)
 
 
@@ -154,7 +154,7 @@ class Custom(Kernel):
         return self.function(distance, **self.parameters)
 
 
-def _as_distances(distances: Any) -> tuple[float, ...]:
+def _as_distances(distances: object) -> tuple[float, ...]:
     try:
         values = np.asarray(distances, dtype=float)
     except (TypeError, ValueError):
@@ -197,10 +197,10 @@ class Empirical(Kernel):
         deviation = math.sqrt(np.mean(np.square(self.distances)) / dimensions)
         return Extent(deviation * self.scale, 1.25 * max(self.distances) * self.scale, False)
 
-    def _log_mgf(self, tilt: Array, dimensions: int, spacing: Any) -> Array:
+    def _log_mgf(self, tilt: Array, dimensions: int, spacing: Length) -> Array:
         return mixture_log_mgf(*self._atoms(), tilt, dimensions)
 
-    def _weights(self, spacing: tuple[Any, ...], reach: tuple[int, ...]) -> tuple[Array, Array]:
+    def _weights(self, spacing: tuple[Length, ...], reach: tuple[int, ...]) -> tuple[Array, Array]:
         distance, share = self._atoms()
         angles = (np.arange(_DIRECTIONS_PER_QUADRANT) + 0.5) * np.pi / 2 / _DIRECTIONS_PER_QUADRANT
         cosines = [np.ones(1)] if len(reach) == 1 else [np.cos(angles), np.sin(angles)]
@@ -247,10 +247,10 @@ class ShortRange(Kernel):
         deviation = (2 * self.D) ** 0.5
         return Extent(deviation, deviation, False)
 
-    def _log_mgf(self, tilt: Array, dimensions: int, spacing: Any) -> Array:
+    def _log_mgf(self, tilt: Array, dimensions: int, spacing: Length) -> Array:
         return jnp.log1p(4 * self.D * (jnp.sinh(tilt * spacing / 2) / spacing) ** 2)
 
-    def _weights(self, spacing: tuple[Any, ...], reach: tuple[int, ...]) -> tuple[Array, Array]:
+    def _weights(self, spacing: tuple[Length, ...], reach: tuple[int, ...]) -> tuple[Array, Array]:
         shares = [self.D / h**2 for h in spacing]
         half = jnp.zeros([n + 1 for n in reach], float_dtype())
         for offset, share in zip(np.eye(len(reach), dtype=int), shares, strict=True):

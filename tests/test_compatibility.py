@@ -262,6 +262,11 @@ def boundary(f):
 
 
 def convergence(f):
+    if space := f.model.capabilities().space:
+        values = np.array([1, 0.5]) * space.spacing()
+        found = succeeded(pj.convergence(f.model, values=values, duration=4))
+        assert 0 < found["error"][1] < found["error"][0] / 3 < 0.05
+        return
     values = np.array([1, 0.5]) * min(f.model.dt, 0.1)
     found = succeeded(pj.convergence(f.model, values=values, duration=4))
     if isinstance(f.model, pj.Flow):  # its error is set by its tolerance

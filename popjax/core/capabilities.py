@@ -67,11 +67,13 @@ class Discretisation:
             if that is known.
         for_duration: The model with a `dt` that divides a duration.
         limit: The map that the model tends to as its pulses narrow.
+        with_step: The model with another `dt`, where that is not a field of its own.
     """
 
     for_ranges: Callable[[Ranges, float | None], "Model"] | None = None
     for_duration: Callable[[float], "Model"] | None = None
     limit: Callable[[], "Model"] | None = None
+    with_step: Callable[[float], "Model"] | None = None
 
 
 class Passage(NamedTuple):
@@ -184,12 +186,18 @@ class Space:
         linear_theory: The theory of a run of steps, given the first one's number and their count.
         critical_length: The least patch that holds a population whose rates have a given period,
             and a status.
+        spacing: The longest side of a cell of the grid.
+        with_spacing: The model with cells of a given side, on the domain of a run of given length.
+        front_error: How far the grid may misplace a front in a step; 0 if that is negligible.
     """
 
     dimensions: int
     for_spreading: Callable[[float], "Model"]
     linear_theory: Callable[[int, int], LinearTheory]
     critical_length: Callable[[int], tuple[Array, Array]]
+    spacing: Callable[[], float]
+    with_spacing: Callable[[float, float], "Model"]
+    front_error: Callable[[], Array]
 
 
 class LeslieForm(NamedTuple):
@@ -328,9 +336,15 @@ class Capabilities:
                 for_ranges,
                 grid.for_duration and rewrapped(grid.for_duration),
                 grid.limit and rewrapped(grid.limit),
+                grid.with_step and rewrapped(grid.with_step),
             ),
             vector_field=ode
             and replace(ode, with_max_steps=ode.with_max_steps and rewrapped(ode.with_max_steps)),
-            space=space and replace(space, for_spreading=rewrapped(space.for_spreading)),
+            space=space
+            and replace(
+                space,
+                for_spreading=rewrapped(space.for_spreading),
+                with_spacing=rewrapped(space.with_spacing),
+            ),
             noise=noise and replace(noise, in_cell=rewrapped(noise.in_cell)),
         )

@@ -18,6 +18,8 @@ from popjax.core.stepping import advance, as_duration, count_steps, observe, run
 _FASTER = 1.1
 # A population is dying out if its total falls and its peak falls by this factor.
 _FADED = 0.9
+# The share of a front's speed that the grid may account for.
+_GRID_ERROR_WITHIN = 0.05
 
 
 class Spread(Measure):
@@ -82,8 +84,11 @@ class Spread(Measure):
             status_if(arrived & ~dying, Status.REACHED_EDGE),
             status_if(lost, Status.NOT_CONVERGED),
         )
+        if space:
+            locked = space.front_error() > _GRID_ERROR_WITHIN * jnp.abs(results["speed"]) * model.dt
+            status = first_failure(status, status_if(locked & ~dying, Status.STEP_TOO_COARSE))
         accelerating = _speeding_up(front) & ~dying & (status == Status.OK)
-        if space := model.capabilities().space:
+        if space:
             theory = space.linear_theory(first, steps)
             results["linear_speed"] = theory.speed
             accelerating |= theory.fat & theory.grows & ~dying

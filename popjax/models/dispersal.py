@@ -1,7 +1,5 @@
 """Populations that spread in space."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -67,7 +65,7 @@ class FisherKPP(ReactionDiffusion):
     D: float = param(1.0, low=0, exclusive=True, description="diffusion coefficient")
 
     @property
-    def _diffusivity(self) -> Any:
+    def _diffusivity(self) -> float:
         return self.D
 
     @property

@@ -245,3 +245,15 @@ def test_the_critical_patch_of_a_seasonal_population_needs_its_period():
 def test_a_model_without_space_is_refused(measure):
     with pytest.raises(pj.PopjaxError, match="needs a model in space"):
         measure(Ricker())
+
+
+@pytest.mark.slow
+def test_a_noisy_invasion_keeps_its_space():
+    skeleton = pj.Dispersal(pj.models.Ricker(r=5), pj.kernels.Gaussian(D=0.1))
+    model = pj.Noisy(skeleton, environmental=0.1)
+    assert model.capabilities().space.dimensions == 1
+    result = pj.sweep(model, {"environmental": [0, 0.1]}, pj.Spread(40, 40))
+    linear = 2 * np.sqrt(0.1 * np.log(5))
+    np.testing.assert_allclose(result.linear_speed, linear, rtol=1e-6)
+    np.testing.assert_allclose(result.speed, linear, rtol=0.02)
+    assert result.speed[0] != result.speed[1]

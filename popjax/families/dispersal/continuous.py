@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from popjax.core.capabilities import Capabilities, LinearTheory
@@ -21,6 +21,7 @@ from popjax.families.dispersal import linear
 from popjax.families.dispersal.kernel import Kernel
 from popjax.families.dispersal.pattern import evaluate
 from popjax.families.dispersal.spatial import Spatial
+from popjax.numerics import runge_kutta
 
 # Bounds on r dt: by default, and at all.
 _USUAL_GROWTH_PER_STEP = 0.1
@@ -73,15 +74,19 @@ class LogisticInSpace(Spatial):
 
     def capabilities(self) -> Capabilities:
         own = super().capabilities()
-        discretisation = replace(own.discretisation, for_duration=self._with_step_dividing)
+        discretisation = replace(
+            own.discretisation, for_duration=self._with_step_dividing, with_step=self._with_step
+        )
         return replace(own, discretisation=discretisation)
 
     def _with_step_dividing(self, duration: float) -> Self:
         steps = duration / self.dt
         if self.time_step is not None or math.isclose(steps, round(steps), rel_tol=1e-12):
             return self
-        model = with_fields(self, time_step=duration / math.ceil(steps))
-        return model._sized({}, None, strict=True)
+        return self._with_step(duration / math.ceil(steps))
+
+    def _with_step(self, dt: float) -> Self:
+        return with_fields(self, time_step=dt)._sized({}, None, strict=True)
 
     def _released(self) -> Array:
         if self.density is None:
@@ -104,7 +109,7 @@ class ReactionDiffusion(LogisticInSpace):
 
     @property
     @abc.abstractmethod
-    def _diffusivity(self) -> Any: ...
+    def _diffusivity(self) -> float: ...
 
     def _time_step(self, samples: list[Self]) -> float:
         step = super()._time_step(samples)
@@ -147,20 +152,14 @@ class IntegroDifferential(LogisticInSpace):
     # A release at K would not grow at all.
     _release: ClassVar[float] = 0.5
 
-    def _exponent(self, growth: Any, log_mgf: Any) -> Any:
-        return growth * math.e**log_mgf
+    def _exponent(self, growth: float, log_mgf: np.ndarray) -> np.ndarray:
+        return growth * np.exp(log_mgf)
 
     def _advanced(self, fields: Array, t: Array) -> Array:
-        def stage(carry: tuple[Array, Array], shares: Array) -> tuple[tuple[Array, Array], None]:
-            total, rate = carry
-            density = fields + shares[0] * self.dt * rate
-            rate = self._dispersed(self.r * density * (1 - density / self.K))
-            return (total + shares[1] * self.dt * rate, rate), None
+        def rates(density: Array, _: Array) -> Array:
+            return self._dispersed(self.r * density * (1 - density / self.K))
 
-        tableau = jnp.asarray(
-            [[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]], fields.dtype
-        )
-        return jax.lax.scan(stage, (fields, jnp.zeros_like(fields)), tableau)[0][0]
+        return runge_kutta.step(runge_kutta.RK4, rates, fields, t, self.dt, rolled=True).end
 
     def _linear_theory(self, first: int, steps: int) -> LinearTheory:
         dimensions, spacing = len(self._shape), self._spacing[0]
@@ -170,7 +169,7 @@ class IntegroDifferential(LogisticInSpace):
             log_mgf = kernel._log_mgf(tilt, dimensions, spacing)
             return jnp.exp(jnp.where(fat, (tilt * width) ** 2, log_mgf))
 
-        speed = self.r * linear.least_speed(exponent, self._kernels[0], width)
+        speed = self.r * linear.least_speed(exponent, self._kernels[0], jnp.asarray(width))
         return LinearTheory(jnp.where(fat, jnp.nan, speed), self.r > 0, jnp.asarray(fat))
 
     def _critical_length(self, period: int) -> tuple[Array, Array]:

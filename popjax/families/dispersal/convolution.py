@@ -16,7 +16,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from popjax.families.dispersal.kernel import Kernel, unfolded
+from popjax.families.dispersal.kernel import Kernel, Length, unfolded
 
 #: Up to this many cells, the direct sum is the faster.
 MAX_DIRECT_REACH = 128
@@ -54,7 +54,7 @@ class Plan:
 
 
 def disperse(
-    fields: Array, kernel: Kernel, spacing: tuple[Any, ...], plan: Plan, edges: str
+    fields: Array, kernel: Kernel, spacing: tuple[Length, ...], plan: Plan, edges: str
 ) -> Array:
     """Each of `fields`, which are stacked along the first axis, after one move by `kernel`.
 
@@ -161,7 +161,7 @@ def _direct(extended: Array, half: Array) -> Array:
 
 
 @functools.partial(_direct.defjvp, symbolic_zeros=True)
-def _direct_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+def _direct_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     pairs = (tangents[0], primals[1]), (primals[0], tangents[1])
     terms = [
         _toeplitz_product(*pair)
@@ -187,7 +187,7 @@ def _by_blocks(fields: Array, half: Array, block: int, edges: str) -> Array:
     spectra = jnp.fft.rfftn(_windows(half, block), padded, inner)
     spectra = jnp.flip(spectra, range(0, spectra.ndim, 2))
 
-    def term(offset: Any) -> Array:
+    def term(offset: Sequence[int] | Array) -> Array:
         source, spectrum = sources, spectra
         for axis, count in enumerate(counts):
             source = jax.lax.dynamic_slice_in_dim(source, offset[axis], count, 2 * axis + 1)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from popjax.core.capabilities import Ranges
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.fields import Component, option
 from popjax.core.model import Model
@@ -20,16 +21,17 @@ from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.families.dispersal import host
 from popjax.families.dispersal.convolution import disperse
-from popjax.families.dispersal.kernel import Kernel
+from popjax.families.dispersal.kernel import Kernel, Length
 from popjax.families.dispersal.layout import (
     Demand,
+    Domain,
     Layout,
     Request,
     make_elastic_layout,
     make_layout,
 )
-from popjax.families.dispersal.pattern import as_patterns, evaluate, listed
-from popjax.families.dispersal.sketch import TILTS, sketch
+from popjax.families.dispersal.pattern import Pattern, as_patterns, evaluate, listed
+from popjax.families.dispersal.summary import TILTS, summarise
 
 _EDGES = ("open", "absorbing", "periodic", "reflecting")
 # Even a dying population diffuses, so a domain is sized for at least this growth in a step.
@@ -40,7 +42,7 @@ _PACE_IF_GUESSED = 2.5
 _MAX_LOST = 1e-9
 
 
-def _as_domain(domain: Any) -> tuple[tuple[float, float], ...] | None:
+def _as_domain(domain: object) -> Domain | None:
     if domain is None:
         return None
     try:
@@ -58,7 +60,7 @@ def _as_domain(domain: Any) -> tuple[tuple[float, float], ...] | None:
     return tuple((float(low), float(high)) for low, high in ends)
 
 
-def _as_points(points: Any) -> tuple[int, ...] | None:
+def _as_points(points: object) -> tuple[int, ...] | None:
     counts = tuple(points) if isinstance(points, list | tuple | np.ndarray) else (points,)
     if points is None:
         return None
@@ -82,9 +84,10 @@ class Gridded(Model):
     density: Any = eqx.field(default=None, converter=as_patterns, kw_only=True)
     _layout: Layout = option(None, init=False, repr=False)
     _elastic: Layout | None = option(None, init=False, repr=False)
+    _subcells: int = option(1, init=False, repr=False)
 
-    #: By dimension, the steps that a default domain lasts when the length of the run is unknown.
     _continuous: ClassVar[bool] = False
+    #: By dimension, the steps that a default domain lasts when the length of the run is unknown.
     _usual_steps: ClassVar[dict[int, int]] = {1: 200, 2: 20}
     #: A factor on the default spacing.
     _coarseness: ClassVar[float] = 1.0
@@ -112,7 +115,7 @@ class Gridded(Model):
     def _growth(self, horizon: float | None) -> float:
         """A bound on the growth rate per unit time. Called on the host."""
 
-    def _exponent(self, growth: Any, log_mgf: Any) -> Any:
+    def _exponent(self, growth: float, log_mgf: np.ndarray) -> np.ndarray:
         """The growth in one step of an exponential profile, at low density."""
         return growth + log_mgf
 
@@ -124,10 +127,14 @@ class Gridded(Model):
         """Further static fields, worked out on the host before the grid is."""
         return {}
 
+    def _subcells_needed(self, spacing: float) -> int:
+        """At how many points to read growth in a cell `spacing` kernel widths across."""
+        return 1
+
     def _check_grid(self) -> None:
         """Refuse options that do not suit the grid. Called on the host."""
 
-    def _patterns(self) -> list[Any]:
+    def _patterns(self) -> list[Pattern]:
         return listed(self.density)
 
     @property
@@ -149,18 +156,18 @@ class Gridded(Model):
         return tuple(axis.points for axis in self._layout.axes)
 
     @property
-    def _stretch(self) -> Any:
+    def _stretch(self) -> Length:
         if self._layout.width is None:
             return 1.0
         ratio = jnp.min(jnp.stack(self._widths())) / self._layout.width
         return jax.lax.stop_gradient(jnp.exp2(jnp.round(4 * jnp.log2(ratio)) / 4))
 
     @property
-    def _spacing(self) -> tuple[Any, ...]:
+    def _spacing(self) -> tuple[Length, ...]:
         stretch = self._stretch
         return tuple(axis.spacing * stretch for axis in self._layout.axes)
 
-    def _widths(self) -> list[Any]:
+    def _widths(self) -> list[Length]:
         return [kernel._extent(len(self._shape)).width for kernel in self._kernels]
 
     def _dispersed(self, fields: Array, which: int = 0, absorbing: str = "absorbing") -> Array:
@@ -200,17 +207,28 @@ class Gridded(Model):
             statuses.append(status_if(unresolved, Status.STEP_TOO_COARSE))
         return first_failure(*statuses)
 
-    def _ill_posed(self, width: Any) -> Any:
+    def _ill_posed(self, width: Length) -> Array | bool:
         return sum(width**2 / (2 * h**2) for h in self._spacing) > self._stencil_limit * (1 + 1e-6)
 
     def replace(self, changes: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
         model = super().replace(changes, **named)
         return model if host.stand_in(model)[1] else model._sized({}, None, strict=True)
 
-    def _discretised_for(
-        self, ranges: Mapping[str, tuple[float, float]], horizon: float | None
-    ) -> Self:
+    def _discretised_for(self, ranges: Ranges, horizon: float | None) -> Self:
         return self._sized(ranges, horizon, strict=not ranges)
+
+    def _with_spacing(self, spacing: float, horizon: float) -> Self:
+        if any(not callable(p) and np.ndim(p) for p in self._patterns()):
+            raise PopjaxError(
+                "An array of values in space fixes the grid, so its spacing cannot change. Give "
+                "the habitat and the density as functions of position."
+            )
+        axes = self._sized({}, horizon, strict=False)._layout.axes
+        points = tuple(max(round((axis.high - axis.low) / spacing), 4) for axis in axes)
+        domain = tuple((axis.low, axis.high) for axis in axes)
+        if self.domain is None:  # the cells are exactly as asked, and the domain gives way
+            domain = tuple((-n * spacing / 2, n * spacing / 2) for n in points)
+        return with_fields(self, domain=domain, points=points)._sized({}, horizon, strict=True)
 
     def _replanned(self, horizon: float) -> Self:
         """This model, sized afresh if its values are known and widening it would not do."""
@@ -218,16 +236,14 @@ class Gridded(Model):
             return self
         return self._sized({}, horizon, strict=False)
 
-    def _sized(
-        self, ranges: Mapping[str, tuple[float, float]], horizon: float | None, *, strict: bool
-    ) -> Self:
+    def _sized(self, ranges: Ranges, horizon: float | None, *, strict: bool) -> Self:
         known, guessed = host.stand_in(self)
         fields = host.on_host(lambda: known._planned(ranges, horizon, guessed, strict))
         return with_fields(self, **fields)
 
     def _planned(
         self,
-        ranges: Mapping[str, tuple[float, float]],
+        ranges: Ranges,
         horizon: float | None,
         guessed: bool,
         strict: bool,
@@ -241,26 +257,44 @@ class Gridded(Model):
         free = domain is None and points is None
         demands = [sample._demand(dimensions, horizon, free, guessed) for sample in samples]
         closed = self.edges in ("periodic", "reflecting") or self._continuous
+        stencil = any(kernel._stencil for kernel in kernels)
+        # Averaging within cells is of second order, so steep growth also gets a finer grid.
+        steep = (
+            dimensions == 1 and not stencil and any(s._subcells_needed(0.25) > 1 for s in samples)
+        )
         request = Request(
             kernels, dimensions, domain, points, self.radius, closed, dt,
-            self._coarseness, self._least_width,
+            self._coarseness / (2 if steep else 1), self._least_width,
         )  # fmt: skip
         usual, timed = self._usual_steps[dimensions], horizon is not None
         steps = usual if horizon is None else math.ceil(horizon / dt)
-        thin = not any(s.fat for demand in demands for s in demand.sketches)
+        thin = not any(s.fat for demand in demands for s in demand.summaries)
         least = max(steps, usual) if thin else steps
         fields |= {"_layout": make_layout(request, demands, least, timed=timed), "_elastic": None}
-        if free and self.density is None and not any(kernel._stencil for kernel in kernels):
+        if free and self.density is None and not stencil:
             fields["_elastic"] = make_elastic_layout(request, demands, steps, timed=timed)
+        fields["_subcells"] = 1
+        if not stencil:  # a stencil is a model of a lattice, where fronts really are pinned
+            spacing, elastic = (
+                max(axis.spacing for axis in fields["_layout"].axes),
+                fields["_elastic"],
+            )
+            stretched = elastic.axes[0].spacing / elastic.width if elastic else 0
+            fields["_subcells"] = max(
+                sample._subcells_needed(
+                    max(spacing / min(s.width for s in demand.summaries), stretched)
+                )
+                for sample, demand in zip(samples, demands, strict=True)
+            )
         if strict and not guessed:
             model = with_fields(self, **fields)
-            model._check_resolved([s.width for s in demands[0].sketches])
+            model._check_resolved([s.width for s in demands[0].summaries])
             model._check_grid()
             for pattern in listed(self.density):
                 evaluate(pattern, model._layout.axes, "density")
         return fields
 
-    def _asked_for(self) -> tuple[Any, Any, int]:
+    def _asked_for(self) -> tuple[Domain | None, tuple[int, ...] | None, int]:
         """The domain and the points, with one entry for each axis, and the number of axes."""
         shapes = [np.shape(p) for p in self._patterns() if not callable(p) and np.ndim(p)]
         if shapes and self.domain is None:
@@ -273,24 +307,24 @@ class Gridded(Model):
         if given > (self.dimensions or given):
             raise PopjaxError("dimensions = 1, but the grid given has two axes. Drop one of them.")
         dimensions = self.dimensions or given
-        domain, points = (x and x * (dimensions // len(x)) for x in (self.domain, points))
-        return domain, points, dimensions
+        domain = self.domain and self.domain * (dimensions // len(self.domain))
+        return domain, points and points * (dimensions // len(points)), dimensions
 
     def _demand(self, dimensions: int, horizon: float | None, free: bool, guessed: bool) -> Demand:
-        sketches = [sketch(kernel, dimensions) for kernel in self._kernels]
+        summaries = [summarise(kernel, dimensions) for kernel in self._kernels]
         growth = max(self._growth(horizon) * self.dt, _LEAST_GROWTH) if free else 0.0
         with np.errstate(over="ignore", invalid="ignore"):
             paces = [
                 s.width
                 * np.nanmin(self._exponent(growth, TILTS**2 if s.fat else s.log_mgf) / TILTS)
-                for s in sketches
+                for s in summaries
             ]
         return Demand(
-            sketches, growth, max(paces) * (_PACE_IF_GUESSED if guessed else 1), self.radius
+            summaries, growth, max(paces) * (_PACE_IF_GUESSED if guessed else 1), self.radius
         )
 
     def _check_resolved(self, widths: list[float]) -> None:
-        spacing = max(self._spacing)
+        spacing = max(axis.spacing for axis in self._layout.axes)
         longest = max(axis.high - axis.low for axis in self._layout.axes)
         for kernel, width in zip(self._kernels, widths, strict=True):
             if kernel._stencil and self._ill_posed(width):

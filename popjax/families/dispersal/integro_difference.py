@@ -1,15 +1,15 @@
 """Growth by any map, then dispersal: Dilão 2004, eq. 37."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from popjax.core import stepping
 from popjax.core.capabilities import Capabilities, LinearTheory
@@ -19,9 +19,9 @@ from popjax.core.labels import Labels
 from popjax.core.model import Model, State
 from popjax.core.paths import get_parameter, parameter_info, set_parameters, with_fields
 from popjax.core.status import first_failure
-from popjax.families.dispersal import rare_invader
+from popjax.families.dispersal import rare_invader, subcells
 from popjax.families.dispersal.kernel import Kernel
-from popjax.families.dispersal.pattern import as_patterns, evaluate, listed
+from popjax.families.dispersal.pattern import Pattern, as_patterns, evaluate, listed
 from popjax.families.dispersal.spatial import RESERVED, Spatial
 from popjax.families.dispersal.stages import (
     Stages,
@@ -33,9 +33,12 @@ from popjax.families.dispersal.stages import (
     grown_even_if_empty,
     is_regular_when_empty,
 )
+from popjax.numerics.implicit import stop_gradient
+
+_Result = TypeVar("_Result")
 
 
-def as_kernel(kernel: Any) -> Kernel:
+def as_kernel(kernel: object) -> Kernel:
     """`kernel`, once it is known to be one."""
     if isinstance(kernel, type):
         raise PopjaxError(f"{kernel.__name__} is a class. Call it: {kernel.__name__}().")
@@ -47,7 +50,7 @@ def as_kernel(kernel: Any) -> Kernel:
     return kernel
 
 
-def _as_kernels(kernel: Any) -> Kernel | dict[str, Kernel]:
+def _as_kernels(kernel: object) -> Kernel | dict[str, Kernel]:
     if not isinstance(kernel, Mapping):
         return as_kernel(kernel)
     moving = {str(name): as_kernel(k) for name, k in kernel.items() if k is not None}
@@ -56,7 +59,7 @@ def _as_kernels(kernel: Any) -> Kernel | dict[str, Kernel]:
     return moving
 
 
-def _as_local(local: Any) -> Model:
+def _as_local(local: object) -> Model:
     if isinstance(local, type):
         raise PopjaxError(f"{local.__name__} is a class. Call it: {local.__name__}().")
     if isinstance(local, Model) and local.capabilities().noise:
@@ -76,7 +79,7 @@ def _as_local(local: Any) -> Model:
     return local
 
 
-def _as_names(names: Any) -> tuple[str, ...]:
+def _as_names(names: str | Iterable[str]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
 
 
@@ -84,7 +87,7 @@ class IntegroDifference(Spatial):
     """Applies `local` at every place, then moves each stage by its kernel."""
 
     local: Model = eqx.field(converter=_as_local)  # type: ignore[misc]
-    kernel: Any = eqx.field(converter=_as_kernels)  # type: ignore[misc]
+    kernel: Kernel | dict[str, Kernel] = eqx.field(converter=_as_kernels)  # type: ignore[misc]
     habitat: Any = eqx.field(default=None, converter=as_patterns, kw_only=True)
     resident: tuple[str, ...] = option((), converter=_as_names, kw_only=True)
     _stages: Stages = option(None, init=False, repr=False)
@@ -120,7 +123,7 @@ class IntegroDifference(Spatial):
                 values = np.multiply.outer(get_parameter(self.local, path), factor)
                 parameter_info(self.local, path).check(f"In this habitat, {path}", values)
 
-    def _patterns(self) -> list[Any]:
+    def _patterns(self) -> list[Pattern]:
         return listed(self.density) + listed(self.habitat)
 
     @property
@@ -148,7 +151,7 @@ class IntegroDifference(Spatial):
         """The density of each stage at the point of release."""
         return as_vector(stepping.start(as_arrays(self.local)))
 
-    def _everywhere(self, vector: Any) -> Array:
+    def _everywhere(self, vector: ArrayLike) -> Array:
         return jnp.asarray(vector).reshape(-1, *(1,) * len(self._shape))
 
     def _released(self) -> Array:
@@ -176,11 +179,13 @@ class IntegroDifference(Spatial):
             for path, pattern in patterns.items()
         }
 
-    def _at_each_place(self, function: Any, fields: Array) -> Any:
+    def _at_each_place(
+        self, function: Callable[[Model, Array, Array | None], _Result], fields: Array
+    ) -> _Result:
         """`function(local, stages, survival)` everywhere; space is last in what it returns."""
         local = as_arrays(self.local)
 
-        def here(vector: Array, factors: dict[str, Array]) -> Any:
+        def here(vector: Array, factors: dict[str, Array]) -> _Result:
             changes = {path: get_parameter(local, path) * x for path, x in factors.items() if path}
             return function(set_parameters(local, changes), vector, factors.get(""))
 
@@ -198,7 +203,24 @@ class IntegroDifference(Spatial):
                 return after
             return after * jnp.where(np.array(self._stages.population), survival, 1)
 
-        return self._at_each_place(grow, fields)
+        def everywhere(fields: Array) -> Array:
+            return self._at_each_place(grow, fields)
+
+        if self._subcells == 1:
+            return everywhere(fields)
+        return subcells.cell_average(everywhere, fields, self._subcells, self.edges == "periodic")
+
+    def _subcells_needed(self, spacing: float) -> int:
+        return subcells.subcells_needed(self.local, tuple(self._invading.tolist()), spacing)
+
+    def _front_error(self) -> Array:
+        # In a patchy habitat, or on a stencil's lattice, a front may truly be pinned.
+        if self.habitat is not None or any(kernel._stencil for kernel in self._kernels):
+            return super()._front_error()
+        local, width = stop_gradient((as_arrays(self.local), jnp.stack(self._widths()).min()))
+        step = jax.lax.stop_gradient(jnp.asarray(self._spacing).max()) / width / self._subcells
+        error = subcells.front_error(local, tuple(self._invading.tolist()), step)
+        return jnp.where(error > 2 * subcells.FRONT_TOLERANCE, error * width, 0)
 
     def _grown_from_release(self, fields: Array, t: Array) -> Array:
         """A cell on the rim of the release is part full and part empty, not thinly filled."""
@@ -247,7 +269,7 @@ class IntegroDifference(Spatial):
         }
 
     def _fields(self, fields: Array) -> dict[str, Array]:
-        def observe(local: Model, vector: Array, _: Any) -> dict[str, Array]:
+        def observe(local: Model, vector: Array, _: Array | None) -> dict[str, Array]:
             # A ratio has no value where nobody lives, and adds nothing to a total.
             empty = ((vector == 0) | ~self._invading).all()
             values = stepping.observe(local, as_state(local, vector))

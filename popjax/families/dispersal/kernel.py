@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,10 @@ from popjax.core.errors import PopjaxError
 from popjax.core.explaining import explaining
 from popjax.core.fields import Component, as_arrays
 from popjax.core.precision import float_dtype
+from popjax.numerics.quadrature import gauss_legendre
+
+#: A distance, which is traced if it follows a parameter.
+Length: TypeAlias = float | Array
 
 #: A thin kernel is cut where this share of it is left.
 NEGLECTED = 1e-20
@@ -26,9 +30,9 @@ _PANELS = {1: 16, 2: 2}
 class Extent(NamedTuple):
     """How far a kernel carries."""
 
-    width: Any  # the scale that a grid must resolve
-    reach: Any  # the distance that holds all but `NEGLECTED` of a thin kernel
-    fat: Any  # whether it lacks a moment-generating function
+    width: Length  # the scale that a grid must resolve
+    reach: Length  # the distance that holds all but `NEGLECTED` of a thin kernel
+    fat: bool | Array  # whether it lacks a moment-generating function
 
 
 class Kernel(Component):
@@ -84,14 +88,14 @@ class Kernel(Component):
         slower = (far - middle > 1.1 * (middle - near)) & (far > 1.2 * middle)
         return Extent(width, 1.1 * middle, slower | (middle > 1e5 * width))
 
-    def _log_mgf(self, tilt: Array, dimensions: int, spacing: Any) -> Array:
+    def _log_mgf(self, tilt: Array, dimensions: int, spacing: Length) -> Array:
         """ln E[exp(tilt x)] for the displacement x along one axis; infinite where it diverges."""
-        root = (np.arange(4096) + 0.5) / 4096
+        root = gauss_legendre(1).composite(4096)[0]
         distance = 1.02 * self._quantiles(dimensions)[-1] * root**2
         mass = self._sampled(distance, dimensions) * root ** (2 * dimensions - 1)
         return mixture_log_mgf(distance, mass, tilt, dimensions)
 
-    def _weights(self, spacing: tuple[Any, ...], reach: tuple[int, ...]) -> tuple[Array, Array]:
+    def _weights(self, spacing: tuple[Length, ...], reach: tuple[int, ...]) -> tuple[Array, Array]:
         """The weights of the offsets 0 to `reach` on each axis, and the share that lands beyond."""
         dimensions = len(reach)
         half = self._sampled(_distances([np.arange(n + 1) for n in reach], spacing), dimensions)
@@ -99,10 +103,10 @@ class Kernel(Component):
         half = half.at[tuple(map(slice, core))].set(self._averaged(spacing, core))
         return normalised(half, self._beyond(spacing, reach))
 
-    def _averaged(self, spacing: tuple[Any, ...], cells: tuple[int, ...]) -> Array:
+    def _averaged(self, spacing: tuple[Length, ...], cells: tuple[int, ...]) -> Array:
         """Cell averages, which survive a cusp or a jump, less the variance that averaging adds."""
         dimensions, panels = len(cells), _PANELS[len(cells)]
-        inside = (np.arange(panels)[:, None] + 0.5 + np.array([-1, 1]) / 12**0.5).ravel() / panels
+        inside = gauss_legendre(2).composite(panels)[0]
         offsets = [(np.arange(-1, n + 1)[:, None] + inside - 0.5).ravel() for n in cells]
         values = self._sampled(_distances(offsets, spacing), dimensions)
         shape = itertools.chain.from_iterable((n + 2, inside.size) for n in cells)
@@ -114,22 +118,21 @@ class Kernel(Component):
             means = (means[1:-1] + flux[:-1] - flux[1:]).T
         return means
 
-    def _beyond(self, spacing: tuple[Any, ...], reach: tuple[int, ...]) -> Array:
+    def _beyond(self, spacing: tuple[Length, ...], reach: tuple[int, ...]) -> Array:
         """The integral of the density outside the cells within `reach`, over the size of a cell."""
         sides = [(n + 0.5) * h for n, h in zip(reach, spacing, strict=True)]
-        nodes, weights = np.polynomial.legendre.leggauss(64)
-        nodes = (nodes + 1) / 2
+        nodes, weights = gauss_legendre(64)
         distance = jnp.min(jnp.asarray(sides)) * np.exp(20 * nodes**3)
-        around: Any = 2.0
+        around: Length = 2.0
         if len(sides) == 2:
             # The angles depend on the shape of the window alone.
             cosines = jax.lax.stop_gradient(jnp.minimum(jnp.asarray(sides)[:, None] / distance, 1))
             around = distance * jnp.minimum(4 * jnp.arccos(cosines).sum(axis=0), 2 * np.pi)
         integrand = self._sampled(distance, len(sides)) * distance * around
-        return (integrand * 30 * nodes**2 * weights).sum() / math.prod(spacing)
+        return (integrand * 60 * nodes**2 * weights).sum() / math.prod(spacing)
 
 
-def _distances(offsets: list[np.ndarray], spacing: tuple[Any, ...]) -> Array:
+def _distances(offsets: list[np.ndarray], spacing: tuple[Length, ...]) -> Array:
     along = [
         jnp.asarray(np.abs(x), float_dtype()) * h for x, h in zip(offsets, spacing, strict=True)
     ]

@@ -2,19 +2,22 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from popjax.families.dispersal.convolution import Plan
 from popjax.families.dispersal.kernel import Kernel
-from popjax.families.dispersal.sketch import (
+from popjax.families.dispersal.summary import (
     DISTANCES,
-    Sketch,
+    KernelSummary,
     make_plan,
     rung,
     stencil_spacing,
 )
+
+#: The two ends of each axis.
+Domain: TypeAlias = tuple[tuple[float, float], ...]
 
 # Along each axis, by dimension.
 MAX_POINTS = {1: 2**20, 2: 3072}
@@ -90,14 +93,14 @@ class Layout:
 class Demand(NamedTuple):
     """What a model needs of the grid at one set of parameter values."""
 
-    sketches: list[Sketch]
+    summaries: list[KernelSummary]
     growth: float  # a bound on the log of the growth factor in a step
     pace: float  # a bound on the distance that a front covers in a step, under the thin kernels
     radius: float
 
     def scaled(self, factor: float) -> "Demand":
-        sketches = [sketch.scaled(factor) for sketch in self.sketches]
-        return Demand(sketches, self.growth, self.pace * factor, self.radius * factor)
+        summaries = [summary.scaled(factor) for summary in self.summaries]
+        return Demand(summaries, self.growth, self.pace * factor, self.radius * factor)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,7 +109,7 @@ class Request:
 
     kernels: tuple[Kernel, ...]
     dimensions: int
-    domain: tuple[tuple[float, float], ...] | None
+    domain: Domain | None
     points: tuple[int, ...] | None
     radius: float
     closed: bool
@@ -129,10 +132,12 @@ def make_layout(request: Request, demands: list[Demand], steps: int, *, timed: b
     spacings, points = tuple(a.spacing for a in axes), tuple(a.points for a in axes)
     least = request.least_width * max(spacings)
     plans = tuple(
-        make_plan(kernel, [d.sketches[i] for d in demands], spacings, points, request.closed, least)
+        make_plan(
+            kernel, [d.summaries[i] for d in demands], spacings, points, request.closed, least
+        )
         for i, kernel in enumerate(request.kernels)
     )
-    widest = rung(max(sketch.width for demand in demands for sketch in demand.sketches))
+    widest = rung(max(summary.width for demand in demands for summary in demand.summaries))
     margin = max(min(max(math.ceil(2 * widest / min(spacings)), 2), min(points) // 8), 1)
     return Layout(axes, plans, margin, request.dt, steps if pace else 0, pace)
 
@@ -141,7 +146,7 @@ def make_elastic_layout(
     request: Request, demands: list[Demand], steps: int, *, timed: bool
 ) -> Layout:
     """A layout that stretches with the kernel, so a wide range of widths costs no more than one."""
-    narrowest = [min(sketch.width for sketch in demand.sketches) for demand in demands]
+    narrowest = [min(summary.width for summary in demand.summaries) for demand in demands]
     width = rung(narrowest[0])
     # The stretch is a rung of the ladder, so it leaves a width up to half a rung from `width`.
     scaled = [
@@ -153,7 +158,7 @@ def make_elastic_layout(
 
 
 def _spacing(request: Request, demands: list[Demand]) -> float:
-    widths = np.array([[sketch.width for sketch in demand.sketches] for demand in demands])
+    widths = np.array([[summary.width for summary in demand.summaries] for demand in demands])
     stencils = [kernel._stencil for kernel in request.kernels]
     if any(stencils):
         return stencil_spacing(float(widths[:, stencils].max()), request.dimensions)
@@ -192,11 +197,11 @@ def _unbounded(
     """An axis that the front will not reach the end of, and the pace that this assumes."""
     pace = rung(_HEADROOM * max(max(demand.pace for demand in demands), spacing / 64), np.ceil)
     ahead = max(
-        demand.radius + max(min(s.reach, 50 * s.width) + 2 * s.width for s in demand.sketches)
+        demand.radius + max(min(s.reach, 50 * s.width) + 2 * s.width for s in demand.summaries)
         for demand in demands
     )
     extent = pace * steps + rung(ahead + 4 * spacing, np.ceil)
-    tails = [(s, demand.growth) for demand in demands for s in demand.sketches if s.fat]
+    tails = [(s, demand.growth) for demand in demands for s in demand.summaries if s.fat]
     if not tails:
         return centred(extent, spacing, MAX_POINTS[dimensions]), pace
     # Under a fat tail, the front is about where the tail times the growth so far is 1.

@@ -1,7 +1,7 @@
 """Linear theory of a rare population: its spreading speed and the least patch that holds it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,43 +12,18 @@ from popjax.core.precision import float_dtype
 from popjax.core.status import Status, status_if
 from popjax.numerics.lapack import factorised, solved
 
+_Inputs = TypeVar("_Inputs")
+
 #: Cells across half a patch.
 PATCH_CELLS = 64
 
-_SQUARINGS = 40
 _BISECTIONS = 44
-
-
-def _rescaled(matrix: Array) -> tuple[Array, Array]:
-    """`matrix` over its size, and the log of that. The size cancels, so it has no derivative."""
-    size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(matrix).max(), jnp.finfo(float_dtype()).tiny))
-    return matrix / size, jnp.log(size)
-
-
-def log_growth(matrices: Array) -> Array:
-    """The log of the spectral radius of the product of `matrices`, per matrix.
-
-    Repeated squaring needs no `eig`, and unlike power iteration it serves imprimitive matrices.
-    """
-    if matrices.shape[-1] == 1:
-        return jnp.log(jnp.maximum(jnp.abs(matrices), jnp.finfo(float_dtype()).tiny)).mean()
-
-    def multiply(product: Array, matrix: Array) -> tuple[Array, Array]:
-        return _rescaled(jnp.matmul(matrix, product, precision="highest"))
-
-    product, logs = jax.lax.scan(
-        multiply, jnp.eye(matrices.shape[-1], dtype=float_dtype()), matrices
-    )
-    power, sizes = jax.lax.scan(lambda p, _: multiply(p, p), product, None, _SQUARINGS)
-    shares = 0.5 ** np.arange(1, _SQUARINGS + 1)
-    last = jnp.log(jnp.maximum(jnp.abs(power).sum(), jnp.finfo(float_dtype()).tiny))
-    return (logs.sum() + (sizes * shares).sum() + last * float(shares[-1])) / len(matrices)
 
 
 def _bisect(too_large: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
     """Bracket the value at which `too_large` turns true, halving on a log scale."""
 
-    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
         above = jax.lax.stop_gradient(too_large(middle))
         return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
@@ -57,16 +32,18 @@ def _bisect(too_large: Callable[[Array], Array], low: Array, high: Array) -> tup
     return jax.lax.fori_loop(0, _BISECTIONS, halve, ends)
 
 
-def least_speed(exponent: Callable[[Any, Array], Array], inputs: Any, width: Array) -> Array:
+def least_speed(
+    exponent: Callable[[_Inputs, Array], Array], inputs: _Inputs, width: Array
+) -> Array:
     """The minimum over s of `exponent(inputs, s) / s`, for a convex exponent positive at 0."""
-    frozen, width = jax.lax.stop_gradient((inputs, width))
+    held, width = jax.lax.stop_gradient((inputs, width))
 
-    def slope(inputs: Any, tilt: Array) -> tuple[Array, Array]:
+    def slope(inputs: _Inputs, tilt: Array) -> tuple[Array, Array]:
         """The speed, and its derivative with respect to the log of the tilt."""
         return jax.jvp(lambda s: exponent(inputs, s) / s, (tilt,), (tilt,))
 
     def past_the_least(tilt: Array) -> Array:
-        speed, rise = slope(frozen, tilt)
+        speed, rise = slope(held, tilt)
         return ~(jnp.isfinite(speed) & (rise < 0))
 
     tilt = _bisect(past_the_least, 1e-5 / width, 1e3 / width)[0]
@@ -74,7 +51,7 @@ def least_speed(exponent: Callable[[Any, Array], Array], inputs: Any, width: Arr
     # last term is zero, and supplies the part of second derivatives that comes from its moving.
     step = float(jnp.finfo(float_dtype()).eps ** (1 / 3))
     sides = tilt * np.exp([-step, step])
-    before, after = jax.vmap(lambda s: slope(frozen, s)[1])(sides)
+    before, after = jax.vmap(lambda s: slope(held, s)[1])(sides)
     curved = (before < 0) & (after > 0) & jnp.isfinite(after)
     speed, rise = slope(inputs, tilt)
     moved = jnp.where(curved, rise - jax.lax.stop_gradient(rise), 0)
@@ -82,13 +59,13 @@ def least_speed(exponent: Callable[[Any, Array], Array], inputs: Any, width: Arr
 
 
 def critical_length(
-    projection: Callable[[Any, Array], Array], inputs: Any, width: Array, grows: Array
+    projection: Callable[[_Inputs, Array], Array], inputs: _Inputs, width: Array, grows: Array
 ) -> tuple[Array, Array]:
     """The length at which `projection(inputs, length)` has spectral radius 1, and a status."""
-    frozen, width = jax.lax.stop_gradient((inputs, width))
+    held, width = jax.lax.stop_gradient((inputs, width))
 
     def deficit(length: Array) -> Array:
-        matrix = projection(frozen, length)
+        matrix = projection(held, length)
         return jnp.eye(len(matrix), dtype=float_dtype()) - matrix
 
     def persists(length: Array) -> Array:
@@ -111,10 +88,10 @@ def critical_length(
             for trans, vector in enumerate((right, left))
         )
 
-    def radius(inputs: Any, length: Array) -> Array:
+    def radius(inputs: _Inputs, length: Array) -> Array:
         return (left[:, None] * projection(inputs, length) * right).sum() / (left * right).sum()
 
-    rise = jax.jvp(lambda length: radius(frozen, length), (low,), (jnp.ones_like(low),))[1]
+    rise = jax.jvp(lambda length: radius(held, length), (low,), (jnp.ones_like(low),))[1]
     change = radius(inputs, low)
     length = low - (change - jax.lax.stop_gradient(change)) / jnp.where(found, rise, 1)
     length = jnp.where(grows, jnp.where(always, 0, length), jnp.inf)

@@ -1,25 +1,28 @@
 """Quantities that vary in space: a habitat, or a starting density."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import Component, ParamInfo, as_parameter, option
 from popjax.core.precision import float_dtype
 from popjax.families.dispersal.layout import Axis
 
+#: One number, a value for each cell, or a function of position.
+Pattern: TypeAlias = ArrayLike | Callable[..., ArrayLike]
+
 
 class OfPosition(Component):
     """A plain function, kept out of the leaves so that `jax.grad` accepts the model."""
 
-    function: Callable[..., Any] = option()
+    function: Callable[..., ArrayLike] = option()
 
-    def __call__(self, *position: np.ndarray) -> Any:
+    def __call__(self, *position: np.ndarray) -> ArrayLike:
         return self.function(*position)
 
 
@@ -34,14 +37,14 @@ def as_patterns(value: Any) -> Any:
     return as_parameter(value * 1.0 if getattr(value, "dtype", None) == np.dtype(bool) else value)
 
 
-def listed(patterns: Any) -> list[Any]:
+def listed(patterns: Pattern | Mapping[str, Pattern] | None) -> list[Pattern]:
     """The patterns in what `as_patterns` returned."""
     if patterns is None:
         return []
     return list(patterns.values()) if isinstance(patterns, Mapping) else [patterns]
 
 
-def evaluate(pattern: Any, axes: tuple[Axis, ...], what: str) -> Array:
+def evaluate(pattern: Pattern, axes: tuple[Axis, ...], what: str) -> Array:
     """`pattern` at the centre of each cell."""
     shape = tuple(axis.points for axis in axes)
     if callable(pattern):

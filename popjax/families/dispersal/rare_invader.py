@@ -1,12 +1,10 @@
 """An integro-difference model linearised about the absence of its invaders."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from popjax.core import stepping
 from popjax.core.capabilities import LinearTheory
@@ -16,8 +14,9 @@ from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.steady import depends_on
 from popjax.families.dispersal import linear
-from popjax.families.dispersal.kernel import Kernel
+from popjax.families.dispersal.kernel import Kernel, Length
 from popjax.families.dispersal.stages import as_vector, grown_even_if_empty, invasion_matrix
+from popjax.numerics.perron import log_spectral_radius
 
 # Beyond this difference between the stages' log moment-generating functions, products underflow.
 _GREATEST_CONTRAST = 30.0
@@ -40,7 +39,7 @@ class RareInvader(eqx.Module):
         mask = np.array(self.invading)
         resident = jnp.where(mask, 0, as_vector(stepping.start(self.local)))
 
-        def matrix(t: Any) -> Array:
+        def matrix(t: ArrayLike) -> Array:
             return invasion_matrix(self.local, resident, t, mask)
 
         if mask.all() and not depends_on(matrix, 0):
@@ -61,11 +60,11 @@ class RareInvader(eqx.Module):
         fat = jnp.asarray([extent.fat for extent in extents]).any() & (max(self.kernel_of) >= 0)
         return jnp.asarray([extent.width for extent in extents]).max(), fat
 
-    def theory(self, first: int, steps: int, spacing: Any) -> LinearTheory:
+    def theory(self, first: int, steps: int, spacing: Length) -> LinearTheory:
         """The speed of Neubert and Caswell (2000), for the rates of `steps` steps from `first`."""
         matrices = self.matrices(first, steps)
         width, fat = self._width_and_fatness()
-        grows = linear.log_growth(matrices) > 0
+        grows = log_spectral_radius(matrices) > 0
         valid = grows & ~fat & (max(self.kernel_of) >= 0)
 
         def exponent(inputs: tuple[Array, tuple[Kernel, ...]], tilt: Array) -> Array:
@@ -74,7 +73,7 @@ class RareInvader(eqx.Module):
             by_stage = jnp.stack([*logs, jnp.zeros((), float_dtype())])[np.array(self.kernel_of)]
             by_stage = jnp.where(valid, by_stage, (tilt * width) ** 2)
             top = jax.lax.stop_gradient(by_stage.max())
-            value = top + linear.log_growth(jnp.exp(by_stage - top)[:, None] * matrices)
+            value = top + log_spectral_radius(jnp.exp(by_stage - top)[:, None] * matrices)
             return jnp.where(top - by_stage.min() < _GREATEST_CONTRAST, value, jnp.inf)
 
         harmless = jnp.where(valid, matrices, 2 * jnp.eye(matrices.shape[-1]))
@@ -107,6 +106,6 @@ class RareInvader(eqx.Module):
                 steps[1:],
             )[0]
 
-        width, grows = self._width_and_fatness()[0], linear.log_growth(matrices) > 0
+        width, grows = self._width_and_fatness()[0], log_spectral_radius(matrices) > 0
         length, status = linear.critical_length(projection, (matrices, self.kernels), width, grows)
         return length, first_failure(status_if(~repeats, Status.INVALID_PARAMETERS), status)

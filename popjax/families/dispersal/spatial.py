@@ -9,7 +9,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from popjax.core.capabilities import (
     Capabilities,
@@ -40,7 +40,7 @@ _ARRIVED = 0.05
 _MAX_FIELDS_SIMULATED = 8
 
 
-def _as_point(point: Any) -> tuple[float, ...] | None:
+def _as_point(point: ArrayLike | None) -> tuple[float, ...] | None:
     try:
         return None if point is None else tuple(np.ravel(np.asarray(point, float)).tolist())
     except (TypeError, ValueError):
@@ -63,7 +63,7 @@ class Spatial(Gridded):
     """A population on a grid. The state's `density` holds one field for each stage."""
 
     threshold: float | None = option(None, kw_only=True)
-    probe: Any = option(None, converter=_as_point, kw_only=True)
+    probe: tuple[float, ...] | None = option(None, converter=_as_point, kw_only=True)
     _for_speed: bool = option(False, init=False, repr=False)
 
     def __check_init__(self) -> None:
@@ -95,6 +95,9 @@ class Spatial(Gridded):
 
     @abc.abstractmethod
     def _critical_length(self, period: int) -> tuple[Array, Array]: ...
+
+    def _front_error(self) -> Array:
+        return jnp.zeros((), float_dtype())
 
     def _invaders(self, fields: Array) -> Array:
         """The density of the population that spreads."""
@@ -207,6 +210,9 @@ class Spatial(Gridded):
                 self._spreading,
                 self._linear_theory,
                 self._critical_length,
+                lambda: max(axis.spacing for axis in self._layout.axes),
+                self._with_spacing,
+                self._front_error,
             ),
         )
 

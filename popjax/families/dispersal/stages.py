@@ -2,13 +2,12 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from popjax.compiler.tracing import jit
 from popjax.core import stepping
@@ -55,7 +54,7 @@ def as_state(local: Model, vector: Array) -> State:
     )
 
 
-def grown(local: Model, vector: Array, t: Any) -> Array:
+def grown(local: Model, vector: Array, t: ArrayLike) -> Array:
     """`vector` after one step of `local`."""
     return as_vector(stepping.step(local, as_state(local, vector), t))
 
@@ -65,7 +64,7 @@ def rare() -> float:
     return 1e-150 if float_dtype() == np.float64 else 1e-18
 
 
-def grown_even_if_empty(local: Model, vector: Array, t: Any, invaders: np.ndarray) -> Array:
+def grown_even_if_empty(local: Model, vector: Array, t: ArrayLike, invaders: np.ndarray) -> Array:
     """`grown`, taking the limit at zero density, where a ratio or a power may be undefined."""
     nudged = ((vector == 0) | ~invaders).all() & invaders
     after, linear = jax.jvp(
@@ -90,7 +89,7 @@ def is_regular_when_empty(local: Model, invaders: tuple[bool, ...]) -> Array:
     return jnp.isfinite(jnp.stack(results)).all()
 
 
-def invasion_matrix(local: Model, resident: Array, t: Any, invaders: np.ndarray) -> Array:
+def invasion_matrix(local: Model, resident: Array, t: ArrayLike, invaders: np.ndarray) -> Array:
     """What one rare invader of each stage contributes to each, among the `resident` densities."""
     rows = np.flatnonzero(invaders)
 
@@ -101,7 +100,7 @@ def invasion_matrix(local: Model, resident: Array, t: Any, invaders: np.ndarray)
 
 
 @jit
-def _probed(local: Model, marks: Any) -> tuple[dict[str, Array], Array]:
+def _probed(local: Model, marks: Array) -> tuple[dict[str, Array], Array]:
     counted = jax.grad(lambda vector: local.abundance(as_state(local, vector)) * 1.0)(marks)
     return stepping.observe(local, as_state(local, marks)), counted != 0
 
@@ -123,7 +122,7 @@ def find_stages(local: Model) -> Stages:
     own_count = type(local).abundance is not Model.abundance
     if own_count or any(spec.shape for _, spec in paths):
         marks = np.random.RandomState(0).uniform(1, 2, len(names))
-        observed, counted = jax.device_get(_probed(local, marks))
+        observed, counted = jax.device_get(_probed(local, jnp.asarray(marks)))
         population &= counted | (not own_count)
         # An element of an array goes by the name of the observable that reports it.
         reported = {float(x): name for name, x in observed.items() if x.ndim == 0}
@@ -133,12 +132,12 @@ def find_stages(local: Model) -> Stages:
 
 
 @jit
-def _growth_trials(local: Model, times: Any, invaders: tuple[bool, ...]) -> tuple[Array, Array]:
+def _growth_trials(local: Model, times: Array, invaders: tuple[bool, ...]) -> tuple[Array, Array]:
     mask, first = np.array(invaders), as_vector(stepping.start(local))
     resident = jnp.where(mask, 0, first)
 
     def settle(resident: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
-        def per_head(factor: Any) -> Array:
+        def per_head(factor: ArrayLike) -> Array:
             vector = jnp.where(mask, first * factor, resident)
             return grown(local, vector, t)[mask].sum() / vector[mask].sum()
 
@@ -155,7 +154,9 @@ def greatest_growth(local: Model, invaders: np.ndarray, horizon: float) -> float
     """
     later = np.linspace(32, max(horizon, 64), 32).astype(int)
     times = np.concatenate([np.arange(32), later])
-    matrices, per_head = jax.device_get(_growth_trials(local, times, tuple(invaders.tolist())))
+    matrices, per_head = jax.device_get(
+        _growth_trials(local, jnp.asarray(times), tuple(invaders.tolist()))
+    )
     matrices = np.unique(np.nan_to_num(matrices, posinf=_MAX_GROWTH, neginf=0), axis=0)
     factors = np.append(np.abs(np.linalg.eigvals(matrices)), per_head[np.isfinite(per_head)])
     return math.log(np.clip(factors.max(), 1, _MAX_GROWTH))

@@ -1,4 +1,4 @@
-"""Error against pulse width or time step."""
+"""Error against pulse width, time step or grid spacing."""
 
 from typing import Any
 
@@ -6,6 +6,8 @@ import xarray as xr
 
 from popjax.plotting.dispatch import Picture
 from popjax.plotting.style import panels
+
+_AXES = {"eps": "pulse width ε", "dt": "time step dt", "spacing": "grid spacing"}
 
 
 def _fits(result: Any) -> bool:
@@ -17,7 +19,7 @@ def error_curve(result: xr.Dataset, ax: Any = None, *, legend: str | None = None
     (parameter,) = result["error"].dims
     text = f"{legend or result.attrs['model']}: order {round(float(result['order']), 2) + 0:.2f}"
     axis.loglog(result[parameter], result["error"], marker="os^vD"[len(axis.lines) % 5], label=text)
-    axis.set_xlabel("pulse width ε" if parameter == "eps" else "time step dt")
+    axis.set_xlabel(_AXES[str(parameter)])
     axis.set_ylabel("greatest relative error")
     axis.legend()
     return axis

@@ -1,7 +1,7 @@
 """What a grid needs to know about a kernel, and the plan for applying it on that grid."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,11 @@ import numpy as np
 from popjax.compiler.tracing import jit
 from popjax.core.errors import PopjaxError
 from popjax.families.dispersal.convolution import MAX_DIRECT_REACH, Plan, Shells
-from popjax.families.dispersal.kernel import NEGLECTED, Kernel
+from popjax.families.dispersal.kernel import NEGLECTED, Kernel, Length
 
-#: Where a sketch samples a kernel, in widths and in inverse widths.
+_Length = TypeVar("_Length", bound=Length)
+
+#: Where a summary samples a kernel, in widths and in inverse widths.
 DISTANCES = np.geomspace(1, 1e7, 256)
 TILTS = np.geomspace(1e-4, 30, 96)
 
@@ -24,7 +26,7 @@ _FAT_FALL = (1e5, 1e2)
 _SHELL_RATIO = 8
 
 
-class Sketch(NamedTuple):
+class KernelSummary(NamedTuple):
     """One kernel at one set of parameter values."""
 
     width: float
@@ -33,7 +35,7 @@ class Sketch(NamedTuple):
     log_tail: np.ndarray  # at `DISTANCES`, relative to the first; for a fat kernel only
     log_mgf: np.ndarray  # at `TILTS`
 
-    def scaled(self, factor: float) -> "Sketch":
+    def scaled(self, factor: float) -> "KernelSummary":
         return self._replace(width=self.width * factor, reach=self.reach * factor)
 
 
@@ -46,11 +48,11 @@ def _measured(kernel: Kernel, dimensions: int) -> tuple:
     )
     tail = jnp.ones(DISTANCES.size)
     if extent.fat is not False:
-        tail = kernel._density(DISTANCES * extent.width, dimensions)
+        tail = kernel._density(jnp.asarray(DISTANCES * extent.width), dimensions)
     return extent, tail, log_mgf
 
 
-def sketch(kernel: Kernel, dimensions: int) -> Sketch:
+def summarise(kernel: Kernel, dimensions: int) -> KernelSummary:
     """Measure `kernel`, whose parameters are NumPy arrays."""
     (width, reach, fat), tail, log_mgf = jax.device_get(_measured(kernel, dimensions))
     # The mass in each octave of distance must have begun to fall.
@@ -68,12 +70,12 @@ def sketch(kernel: Kernel, dimensions: int) -> Sketch:
     tail = np.maximum.accumulate(np.nan_to_num(tail, posinf=0)[::-1])[::-1]
     log_tail = np.log(np.maximum(tail, 1e-300))
     reach = math.inf if fat else float(reach)
-    return Sketch(float(width), reach, bool(fat), log_tail - log_tail[0], log_mgf)
+    return KernelSummary(float(width), reach, bool(fat), log_tail - log_tail[0], log_mgf)
 
 
-def stencil_spacing(width: float, dimensions: int) -> float:
+def stencil_spacing(width: _Length, dimensions: int) -> _Length:
     """The spacing at which a stencil on a line also has a Gaussian's fourth moment."""
-    return width * math.sqrt(3 * dimensions)
+    return cast(_Length, width * math.sqrt(3 * dimensions))
 
 
 def rung(value: float, rounding: np.ufunc = np.rint) -> float:
@@ -83,16 +85,16 @@ def rung(value: float, rounding: np.ufunc = np.rint) -> float:
 
 def make_plan(
     kernel: Kernel,
-    sketches: list[Sketch],
+    summaries: list[KernelSummary],
     spacing: tuple[float, ...],
     points: tuple[int, ...],
     closed: bool,
     least_width: float,
 ) -> Plan:
-    """A plan that serves every one of `sketches`, which are of `kernel`."""
+    """A plan that serves every one of `summaries`, which are of `kernel`."""
     if kernel._stencil:
         return Plan((1,) * len(points), False, 0.0)
-    carry, widest = max(s.reach for s in sketches), max(s.width for s in sketches)
+    carry, widest = max(s.reach for s in summaries), max(s.width for s in summaries)
     reach, cropped = [], False
     for h, n in zip(spacing, points, strict=True):
         across = max(n * (2 if closed else 1), rung(16 * widest / h, np.ceil))
@@ -106,20 +108,20 @@ def make_plan(
         return Plan(tuple(reach), cropped, least_width)
 
     # A kernel narrower than the grid fails by its status, so it need not shorten the blocks.
-    sketches = [s.scaled(max(1, least_width / s.width)) for s in sketches]
+    summaries = [s.scaled(max(1, least_width / s.width)) for s in summaries]
     cell = max(spacing) if direct else math.hypot(*spacing)
     float64, float32 = (
-        _shells(sketches, int(max(used)), min(spacing), cell, precision) for precision in (0, 1)
+        _shells(summaries, int(max(used)), min(spacing), cell, precision) for precision in (0, 1)
     )
-    narrowest = rung(min(s.width for s in sketches), np.floor)
+    narrowest = rung(min(s.width for s in summaries), np.floor)
     return Plan(tuple(reach), cropped, max(least_width, 0.75 * narrowest), (float64, float32))
 
 
 def _shells(
-    sketches: list[Sketch], reach: int, spacing: float, cell: float, precision: int
+    summaries: list[KernelSummary], reach: int, spacing: float, cell: float, precision: int
 ) -> Shells:
     def longest_block(offset: int) -> int:
-        length = min(_two_blocks(s, offset * spacing, precision) for s in sketches) / (2 * cell)
+        length = min(_two_blocks(s, offset * spacing, precision) for s in summaries) / (2 * cell)
         return 1 << int(np.log2(np.clip(length, 1, max(reach, 1))))
 
     shells, block = [], longest_block(0)
@@ -132,7 +134,7 @@ def _shells(
     return (*shells, (reach, block))
 
 
-def _two_blocks(kernel: Sketch, beyond: float, precision: int) -> float:
+def _two_blocks(kernel: KernelSummary, beyond: float, precision: int) -> float:
     """The greatest distance over which the kernel nowhere falls too far, from `beyond` outwards."""
     if not kernel.fat:
         return kernel.reach * math.log(_THIN_FALL[precision]) / -math.log(NEGLECTED)
