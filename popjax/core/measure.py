@@ -62,7 +62,10 @@ class Measure(Component):
             check_indices(*arguments)
         elif not is_traced(arguments) and not in_user_code():
             warn_of_overrun(traced.user_calls, check_indices, [arguments])
-        return traced(*arguments)
+        results = traced(*arguments)
+        if not is_traced(results):
+            review(self, model, results)
+        return results
 
     def measure(self, model: Model) -> Mapping[str, ArrayLike]:
         """The results for one model, computed with `jax.numpy`. They may include a `status`."""
@@ -86,6 +89,15 @@ class Measure(Component):
 
     def _horizon(self) -> float | None:
         return None
+
+    def _review(self, model: Model, results: Mapping[str, Any]) -> None:
+        """Warn of what the user should know about finished results. Called on the host."""
+
+
+def review(measure: Measure, model: Model, results: Mapping[str, Any]) -> None:
+    """Let each measure look over the finished results of one cell, or of a grid."""
+    for each in measure.measures if isinstance(measure, MeasureList) else [measure]:
+        each._review(model, results)
 
 
 def _is_users(measure: Measure) -> bool:

@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import xarray as xr
 
+from popjax.core.measure import review
 from popjax.core.model import Model
+from popjax.core.precision import precision
 from popjax.engine.cluster import ClusterRunner, check_client
 from popjax.engine.job import make_job
 from popjax.engine.runner import Runner, Tuning
@@ -67,9 +69,13 @@ def sweep(
         return job.runner(tuning) if client is None else ClusterRunner(client, job, tuning)
 
     if store is not None:
-        return stream(job, store, runner, tuning, progress, overwrite)
-    job.check_fits(
-        "Stream it to disk with store='result.zarr', use a coarser grid, or record less in "
-        "each cell."
-    )
-    return job.compute(runner(tuning), progress)
+        result = stream(job, store, runner, tuning, progress, overwrite)
+    else:
+        job.check_fits(
+            "Stream it to disk with store='result.zarr', use a coarser grid, or record less in "
+            "each cell."
+        )
+        result = job.compute(runner(tuning), progress)
+    with precision(job.dtype):
+        review(job.measure, job.model, cast(Mapping[str, Any], result))
+    return result

@@ -51,6 +51,7 @@ def test_imprimitive():
     np.testing.assert_allclose(found.stable_structure, structure / structure.sum())
 
 
+@pytest.mark.filterwarnings("ignore:R0 is NaN")
 def test_defective():
     # Two copies of one life cycle, the first feeding the second, with their classes interleaved.
     block = np.array([[0.2, 2.0], [0.5, 0.2]])
@@ -86,6 +87,7 @@ def test_generation_time_is_continuous_through_a_stationary_population():
 
 
 @given(arrays(float, (4, 4), elements=st.sampled_from([0, 0, 0, 0.1, 0.5, 0.9, 3, 1e4])))
+@pytest.mark.filterwarnings("ignore:.*Say what the births")
 def test_any_non_negative_matrix(matrix):
     found = demography(Matrix(matrix))
     root, w, v = float(found["lambda"]), found.stable_structure, found.reproductive_value
@@ -162,7 +164,8 @@ def test_flows():
     low, high = np.sort(np.linalg.eigvals([[-0.7, 2], [0.5, -0.25]]))
     assert [found.growth_rate, found.damping_ratio] == pytest.approx([high, np.exp(high - low)])
     assert float(found.R0) == pytest.approx(2 * 0.5 / 0.7 / 0.25)
-    logistic = demography(Logistic(r=0.3))
+    with pytest.warns(pj.PopjaxWarning, match="R0 is NaN.*net rate.*fertility="):
+        logistic = demography(Logistic(r=0.3))
     assert logistic.growth_rate == pytest.approx(0.3)
     assert logistic.R0.isnull()
 
@@ -171,7 +174,8 @@ def test_flows():
 def test_flows_with_an_environment():
     found = demography(BatchCulture())
     assert [found.growth_rate, found.R0] == pytest.approx([8.99, 900])
-    invasion = demography(pj.models.Competition(r_x=0.01), population="y")
+    with pytest.warns(pj.PopjaxWarning, match="R0 is NaN"):
+        invasion = demography(pj.models.Competition(r_x=0.01), population="y")
     assert invasion.growth_rate == pytest.approx(1 - 0.01 * 15)
 
 

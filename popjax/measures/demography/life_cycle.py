@@ -2,26 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from popjax.core.measure import Results
-from popjax.measures.demography.perron import Perron, Square, leads_to, perron, runner_up
 from popjax.numerics.lapack import solve_by_lu
-
-
-def first_row_fertility(matrix: Square, dt: float | None) -> Square:
-    """The first row, less its diagonal entry where that is survival.
-
-    It is survival in a matrix of rates. In a step it is survival if the first column can be
-    probabilities and some other class can be stayed in too.
-    """
-    row = matrix * (np.arange(len(matrix)) == 0)[:, None]
-    survival: Array | bool = True
-    if dt is not None:
-        at_most_one = matrix[:, 0].sum() <= 1 + 4 * jnp.finfo(matrix.dtype).eps
-        survival = at_most_one & (matrix.diagonal()[1:] > 0).any()
-    return jnp.where(survival & np.eye(len(matrix), dtype=bool), 0, row)
+from popjax.numerics.perron import Perron, Square, leads_to, perron, runner_up
 
 
 def life_cycle(matrix: Square, fertility: Square, dt: float | None) -> Results:

@@ -1,12 +1,11 @@
 """The matrix that a model follows while its population is rare."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from popjax.core.errors import PopjaxError, check_choice
 from popjax.core.explaining import explaining
@@ -16,13 +15,13 @@ from popjax.core.precision import float_dtype
 from popjax.core.status import Status, first_failure, status_if
 from popjax.core.steady import depends_on
 from popjax.core.stepping import has_rates, observe, start, vector_field
-from popjax.measures.demography.perron import Square, without_rounding
-from popjax.numerics.lapack import determinant_by_lu, one_at_a_time
+from popjax.numerics.implicit import implicit_root, stop_gradient
 from popjax.numerics.linear import eigenvalues
+from popjax.numerics.newton import pseudo_transient
+from popjax.numerics.perron import Square, without_rounding
 
 _MAX_CLASSES = 2048
 _SETTLING_STEPS = 512
-_NEWTON_STEPS = 48
 
 
 class Classes:
@@ -32,7 +31,7 @@ class Classes:
     """
 
     def __init__(self, model: Model, population: tuple[str, ...] | None) -> None:
-        self.model, self.first = model, start(model)
+        self.model, self.population, self.first = model, population, start(model)
         paths, self.structure = jax.tree.flatten_with_path(self.first)
         self.leaves = [leaf for _, leaf in paths]
         self.names = [jax.tree_util.keystr(p, simple=True, separator=".") or "N" for p, _ in paths]
@@ -102,19 +101,19 @@ class Classes:
         known = {float(value): name for name, value in seen.items() if not value.ndim}
         return [known.get(float(mark), name) for mark, name in zip(marks, names, strict=False)]
 
-    def stepped(self, model: Model, x: Array, t: Any) -> Array:
+    def stepped(self, model: Model, x: Array, t: ArrayLike) -> Array:
         """`x` one step on."""
         with explaining(model, "step", self.first):
             return self.vector(model.step(self.state(x), jnp.asarray(t)))
 
-    def change(self, model: Any, x: Array, t: Any) -> Array:
+    def change(self, model: Model, x: Array, t: ArrayLike) -> Array:
         """The function that is linearised: the rates if the model has them, or else the step."""
         if has_rates(model):
             return self.vector(vector_field(model).rates(self.state(x), t))
         return self.stepped(model, x, t)
 
 
-def environment(classes: Classes, t: Any) -> tuple[Array, Array]:
+def environment(classes: Classes, t: ArrayLike) -> tuple[Array, Array]:
     """Where the environment comes to rest without the population, and a status."""
     model, n = classes.model, classes.size
     first = classes.vector(classes.first)[n:]
@@ -124,19 +123,28 @@ def environment(classes: Classes, t: Any) -> tuple[Array, Array]:
     def alone(z: Array) -> Array:
         return jnp.concatenate([jnp.zeros(n, float_dtype()), z])
 
-    def residual(z: Array) -> Array:
-        return classes.change(model, alone(z), t)[n:] - (0 if has_rates(model) else z)
+    def residual(z: Array, classes: Classes = classes) -> Array:
+        return classes.change(classes.model, alone(z), t)[n:] - (0 if has_rates(model) else z)
 
-    def correction(z: Array) -> Array:
-        # A resource that is not renewed rests anywhere, so the Jacobian may be singular.
-        jacobian = jax.lax.stop_gradient(jax.jacfwd(residual)(z))
-        inverse = one_at_a_time(lambda matrix: jnp.linalg.pinv(matrix))(jacobian)
-        # A slow resident that is still rare is led away from the unstable rest at zero.
-        direction = jnp.where(determinant_by_lu(-jacobian) < 0, -1, 1)
-        return direction * (inverse @ residual(z))
+    eps = float(jnp.finfo(float_dtype()).eps)
 
-    z = loop(lambda z, _: classes.stepped(model, alone(z), t)[n:], first, 0, _SETTLING_STEPS)
-    z = loop(lambda z, _: z - correction(z), z, 0, _NEWTON_STEPS)
+    def tethered(model: Model, z: Array) -> Array:
+        # A resource that is not renewed rests anywhere, so it is tied weakly to where it starts.
+        own = Classes(model, classes.population)
+        return residual(z, own) - (z - own.vector(own.first)[n:]) * (eps**0.75 / model.dt)
+
+    held = Classes(stop_gradient(model), classes.population)
+    z = stop_gradient(first)
+    z = loop(lambda z, _: held.stepped(held.model, alone(z), t)[n:], z, 0, _SETTLING_STEPS)
+    z = pseudo_transient(
+        lambda z: residual(z, held),
+        z,
+        first_span=model.dt,
+        last_span=model.dt / eps**0.5,
+        tolerance=eps**0.75,
+        positive=False,
+    ).x
+    z = implicit_root(tethered, model, z)
 
     slack = jnp.finfo(float_dtype()).eps ** 0.5
     jacobian, size = jax.jacfwd(residual)(z), jnp.abs(z) + slack * jnp.abs(first)
@@ -147,7 +155,9 @@ def environment(classes: Classes, t: Any) -> tuple[Array, Array]:
     return z, status_if(~settled, Status.NOT_CONVERGED)
 
 
-def linearised(classes: Classes, model: Model, surroundings: Array, t: Any) -> tuple[Square, Array]:
+def linearised(
+    classes: Classes, model: Model, surroundings: Array, t: ArrayLike
+) -> tuple[Square, Array]:
     """The matrix of `model` in the limit of low density, and whether there is such a limit."""
     n = classes.size
     # Just above zero, where jnp.maximum(N, 0) has its full slope and N / N has a value.

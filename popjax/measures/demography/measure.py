@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from popjax.core.errors import PopjaxError
+from popjax.core.errors import PopjaxError, warn
 from popjax.core.fields import as_arrays, option
 from popjax.core.labels import Labels
 from popjax.core.measure import Measure, Results
@@ -18,17 +19,19 @@ from popjax.core.paths import get_parameter, set_parameters
 from popjax.core.status import Status, first_failure, is_float, status_if
 from popjax.core.steady import depends_on
 from popjax.core.stepping import has_rates
-from popjax.measures.demography.life_cycle import first_row_fertility, life_cycle
+from popjax.measures.demography import births as guess
+from popjax.measures.demography.life_cycle import life_cycle
 from popjax.measures.demography.low_density import Classes, environment, linearised
-from popjax.measures.demography.perron import Square
 from popjax.measures.orbit import as_names
+from popjax.numerics.perron import Square
 
 _SCALARS = ("growth_rate", "lambda", "R0", "generation_time", "damping_ratio")
 _VECTORS = ("stable_structure", "reproductive_value")
+_MAX_CELLS_REVIEWED = 4096
 _MATRICES = ("projection_matrix", "fertility_matrix", "sensitivity", "elasticity")
 
 
-def _as_fertility(given: Any) -> tuple | None:
+def _as_fertility(given: object) -> tuple | None:
     """Names of parameters, or (row, column) pairs."""
     if given is None or isinstance(given, str):
         return as_names(given)
@@ -59,7 +62,8 @@ class Demography(Measure):
     Args:
         fertility: What counts as births in R0: the parameters without which there are none, the
             (row, column) entries, or a matrix of True and False. By default the first row, less
-            its diagonal entry where that is survival.
+            its diagonal entry where that is survival. R0 is NaN if that cannot be right, and a
+            warning says so if it is in doubt.
         population: The variables that are rare. The others are held where they come to rest
             without them. By default those that the model's `abundance` counts.
         time: For a model whose rates change, the time at which to take them.
@@ -111,13 +115,45 @@ class Demography(Measure):
 
         births = self.fertility or model.capabilities().low_density.births
         if not births:
-            fertility = first_row_fertility(matrix, dt)
+            fertility = guess.first_row_fertility(matrix, dt)
         elif isinstance(births[0], str):
             barren = set_parameters(model, {p: 0 * get_parameter(model, p) for p in births})
             fertility = matrix - linearised(classes, barren, surroundings, t)[0]
         else:
             fertility = _entries(matrix, births)
-        return life_cycle(matrix, fertility, dt) | {"status": first_failure(unsettled, unsound)}
+        results = life_cycle(matrix, fertility, dt)
+        if not births:
+            blank = jnp.where(guess.multiplies(matrix - fertility, dt), jnp.nan, 1)
+            results |= {name: results[name] * blank for name in ("R0", "generation_time")}
+        return results | {"status": first_failure(unsettled, unsound)}
+
+    def _review(self, model: Model, results: Mapping[str, Any]) -> None:
+        if "fertility_matrix" not in results:
+            return
+        R0, matrix, fertility = _some_cells(results, "R0", "projection_matrix", "fertility_matrix")
+        guessed = not (self.fertility or model.capabilities().low_density.births)
+        start = f"Demography took the first row of {type(model).__name__}'s matrix for its births"
+        if (np.isnan(R0) & np.isfinite(matrix).all(axis=(-2, -1))).any():
+            cause = (
+                f"{start}, but there are births elsewhere, or only in a net rate"
+                if guessed
+                else "Without the births named, the population still grows or nobody is born"
+            )
+            warn(f"R0 is NaN. {cause}. The growth rate is unaffected. {guess.HOW_TO_NAME_BIRTHS}")
+        elif not guessed or not np.isfinite(R0).any():
+            return
+        elif entry := guess.backward_entry(matrix - fertility):
+            warn(
+                f"{start}, and the entry {entry} for a return to an earlier class. If that entry "
+                f"is births, R0 and the generation time are wrong. {guess.HOW_TO_NAME_BIRTHS}"
+            )
+        elif guess.mixes_births_with_survival(
+            as_arrays(model), self.population, 0 * model.dt if self.time is None else self.time
+        ):
+            warn(
+                f"{start}, but an entry seems to hold both births and survival. If so, R0 and the "
+                f"generation time are wrong. {guess.HOW_TO_NAME_BIRTHS}"
+            )
 
     def _labels(self, model: Model) -> Labels:
         found: list[Labels] = []
@@ -134,6 +170,15 @@ class Demography(Measure):
         dims: dict[str, tuple[str, ...]] = dict.fromkeys(_VECTORS, ("stage",))
         dims |= dict.fromkeys(_MATRICES, ("to_stage", "from_stage"))
         return scalars | Labels(dims, dict.fromkeys(("stage", "to_stage", "from_stage"), stages))
+
+
+def _some_cells(results: Mapping[str, Any], *names: str) -> list[np.ndarray]:
+    """Those results on an evenly thinned grid, since a stored one may not fit in memory."""
+    shape = np.shape(results["R0"])
+    most = _MAX_CELLS_REVIEWED ** (1 / max(sum(size > 1 for size in shape), 1))
+    thinned = math.prod(shape) > _MAX_CELLS_REVIEWED
+    cells = tuple(slice(None, None, math.ceil(size / most) if thinned else 1) for size in shape)
+    return [np.asarray(results[name][cells]) for name in names]
 
 
 def _entries(matrix: Square, pairs: tuple) -> Array:
