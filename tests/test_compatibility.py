@@ -24,7 +24,8 @@ from popjax.core.fields import as_arrays
 from popjax.core.paths import get_parameter, set_parameters
 from popjax.engine.job import make_job
 
-pytestmark = pytest.mark.slow
+# Demography cannot guess the births of every family, and R0 is not what these tests check.
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*Say what the births")]
 COMPILE_QUICKLY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 STEPS = 32
 

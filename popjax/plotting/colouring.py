@@ -1,11 +1,20 @@
 """How a variable's values become colours: by category, about zero, or along one scale."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
-from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize, TwoSlopeNorm
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import (
+    BoundaryNorm,
+    Colormap,
+    ListedColormap,
+    LogNorm,
+    Normalize,
+    TwoSlopeNorm,
+)
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
@@ -26,13 +35,15 @@ _CATEGORY_COLOURS = {
     "ok": GREEN,
 }
 _SIGNED = ("lyapunov", "growth_rate", "_sensitivity", "_elasticity")
+#: A log scale of density ends at this share of the peak.
+LOG_RANGE = 1e-12
 
 
 class Colouring(NamedTuple):
     """Arguments for a matplotlib artist, and the legend's entries if the values are categories."""
 
-    cmap: Any
-    norm: Any
+    cmap: Colormap
+    norm: Normalize
     legend: list[Patch]
     extend: str = "neither"
 
@@ -58,18 +69,43 @@ def colouring(array: xr.DataArray, shown: np.ndarray) -> Colouring:
         return Colouring(mpl.colormaps["viridis"], Normalize(0, 1), [])
     # A few extreme cells, such as superstable ones, must not take the whole scale.
     low, high = np.percentile(shown, [1, 99.5])
-    if str(array.name).endswith(_SIGNED) and shown.min() < 0 < shown.max():
+    signed = str(array.name).endswith(_SIGNED)
+    if (signed and shown.min() < 0 < shown.max()) or _takes_both_signs(shown):
         norm = TwoSlopeNorm(0, low if low < 0 else shown.min(), high if high > 0 else shown.max())
         return Colouring(mpl.colormaps["RdBu_r"], norm, [], "both")
-    if str(array.name).endswith("lyapunov") and shown.min() < 0:
+    if signed and shown.min() < 0:
         norm = TwoSlopeNorm(0, low if low < 0 else shown.min(), -shown.min())
         return Colouring(mpl.colormaps["RdBu_r"], norm, [], "min")
+    if signed and shown.max() > 0:
+        norm = TwoSlopeNorm(0, -shown.max(), high if high > 0 else shown.max())
+        return Colouring(mpl.colormaps["RdBu_r"], norm, [], "max")
     if shown.max() - shown.min() > 2 * (high - low) > 0:
         return Colouring(mpl.colormaps["viridis"], Normalize(low, high), [], "both")
     return Colouring(mpl.colormaps["viridis"], Normalize(shown.min(), shown.max()), [])
 
 
-def add_key(axis: Any, artist: Any, colours: Colouring, title: str, extra: list[Patch]) -> None:
+def field_colouring(values: np.ndarray, log: bool = False) -> Colouring:
+    """The colours for a density: upwards from zero, or about zero if it takes both signs."""
+    values = values[np.isfinite(values)]
+    low, peak = values.min(initial=0), values.max(initial=0)
+    if log:
+        top = peak or 1.0
+        least = max(LOG_RANGE * top, values.min(initial=top / 10))
+        return Colouring(mpl.colormaps["viridis"], LogNorm(least, top, clip=True), [])
+    if values.size and _takes_both_signs(values):
+        size = max(peak, -low)
+        return Colouring(mpl.colormaps["RdBu_r"], Normalize(-size, size), [])
+    return Colouring(mpl.colormaps["viridis"], Normalize(low, peak if peak > low else 1.0), [])
+
+
+def _takes_both_signs(values: np.ndarray) -> bool:
+    """Whether `values` lie on both sides of zero by more than a solver's error."""
+    return bool(min(values.max(), -values.min()) > 1e-6 * np.abs(values).max())
+
+
+def add_key(
+    axis: Axes, artist: ScalarMappable, colours: Colouring, title: str, extra: list[Patch]
+) -> None:
     """A legend for categories, otherwise a colour bar; `extra` explains cells without a value."""
     if colours.legend or isinstance(colours.norm, BoundaryNorm):
         legend = axis.legend(
@@ -83,7 +119,7 @@ def add_key(axis: Any, artist: Any, colours: Colouring, title: str, extra: list[
             locator = MaxNLocator(3, steps=[1, 2, 5, 10])
             ticks = np.union1d(locator.tick_values(low, 0), locator.tick_values(0, high))
             ticks = ticks[(low <= ticks) & (ticks <= high)]
-            bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
+            bar.set_ticks(ticks.tolist(), labels=[f"{tick:g}" for tick in ticks])
         if not extra:
             return
         legend = axis.legend(handles=extra, loc="upper right", frameon=True, fontsize="small")

@@ -3,10 +3,16 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
 
 from popjax.core.discovery import modules
 from popjax.core.errors import PopjaxError, check_choice
+
+if TYPE_CHECKING:
+    from popjax.plotting.style import Drawn, Target
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,8 +27,8 @@ class Picture:
     """
 
     kind: str
-    fits: Callable[[Any], bool]
-    draw: Callable[..., Any]
+    fits: Callable[[object], bool]
+    draw: Callable[..., "Drawn"]
     priority: int = 50
 
 
@@ -45,10 +51,10 @@ def check_options(kind: str | None, names: Iterable[str]) -> None:
 
 
 def plot(
-    result: Any,
+    result: object,
     kind: str | None = None,
     *,
-    ax: Any = None,
+    ax: "Target" = None,
     title: str | None = None,
     **options: Any,
 ) -> Any:
@@ -65,11 +71,10 @@ def plot(
         The matplotlib Axes, or an array of them if the picture has several panels.
     """
     import matplotlib.pyplot as plt
-    import numpy as np
 
-    from popjax.plotting.style import STYLE
+    from popjax.plotting.style import STYLE, is_whole_figure
 
-    if type(result).__name__ == "DataArray":
+    if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=result.name or "value")
     fitting = [picture for picture in _pictures() if picture.fits(result)]
     if kind is not None:
@@ -85,17 +90,17 @@ def plot(
     with plt.rc_context(STYLE):
         axes = chosen.draw(result, ax, **options)
         if title is not None:
-            first = np.ravel(axes)[0]
-            whole_figure = (ax is None or hasattr(ax, "subplots")) and np.size(axes) > 1
+            first = np.ravel(np.asarray(axes))[0]
+            whole_figure = is_whole_figure(ax) and np.size(np.asarray(axes)) > 1
             (first.figure.suptitle if whole_figure else first.set_title)(title)
     return axes
 
 
-def _nothing_fits(result: Any, kind: str | None, fitting: list[Picture]) -> str:
+def _nothing_fits(result: object, kind: str | None, fitting: list[Picture]) -> str:
     if fitting:
         kinds = ", ".join(dict.fromkeys(picture.kind for picture in fitting))
         return f"This result cannot be drawn as {kind!r}. The kinds that fit it are: {kinds}."
-    if hasattr(result, "data_vars"):
+    if isinstance(result, xr.Dataset):
         return (
             f"No picture fits a result with the dimensions {dict(result.sizes)}. "
             "Select along some of them first, with result.sel(...) or result.isel(...)."

@@ -1,19 +1,25 @@
 """What the pictures need to know about a result: its axes, its observables and its flags."""
 
 import json
-from typing import Any
+import re
+from collections.abc import Sequence
+from typing import TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from popjax.core.errors import PopjaxError, check_choice
 
+#: What a user may give for the variables to draw.
+Names: TypeAlias = str | Sequence[str] | None
+_Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
+
 #: A swept dimension with at most this many values is drawn as separate lines or panels.
 FEW = 6
 _GENERAL_KINDS = (None, "sweep", "simulation")
 
 
-def is_sweep(result: Any) -> bool:
+def is_sweep(result: object) -> TypeGuard[xr.Dataset]:
     """Whether `result` is a Dataset that the general pictures can read."""
     return isinstance(result, xr.Dataset) and result.attrs.get("kind") in _GENERAL_KINDS
 
@@ -40,6 +46,43 @@ def variables_over(result: xr.Dataset, *dims: str) -> list[str]:
     ]
 
 
+def arrays_over(result: xr.Dataset, *dims: str) -> list[str]:
+    """The real variables that hold an array, such as one of patches, along the grid and `dims`."""
+    wanted = {*swept_dims(result), *dims}
+    names = [
+        str(name)
+        for name, array in result.data_vars.items()
+        if array.dtype.kind in "fiub"
+        and (own := set(squeezed(array).dims)) > wanted
+        and not (own - wanted) & {"time", "extremum"}
+    ]
+    return in_model_order(result, names)
+
+
+def by_element(result: xr.Dataset, name: str, *dims: str) -> xr.DataArray:
+    """A variable with its dimensions other than the grid and `dims` made into one, `element`."""
+    array = squeezed(result[name])
+    outer = [dim for dim in array.dims if dim in (*swept_dims(result), *dims)]
+    inner = [dim for dim in array.dims if dim not in outer]
+    array = array.transpose(*outer, *inner)
+    if len(inner) == 1:
+        places, title = (
+            array[inner[0]].values,
+            re.sub(r"(.*)_index$", r"index of \1", str(inner[0])),
+        )
+    else:
+        indices = np.ndindex(array.shape[len(outer) :])
+        places, title = np.array([", ".join(map(str, i)) for i in indices]), f"index of {name}"
+    coords = {dim: array[dim] for dim in outer if dim in array.coords}
+    return xr.DataArray(
+        array.values.reshape(*array.shape[: len(outer)], -1),
+        coords | {"element": ("element", places, {"long_name": title})},
+        (*outer, "element"),
+        name,
+        array.attrs,
+    )
+
+
 def observables(result: xr.Dataset) -> list[str]:
     """The names of the model's observables, in its own order."""
     return list(json.loads(result.attrs.get("observables", "[]")))
@@ -51,7 +94,7 @@ def in_model_order(result: xr.Dataset, names: list[str]) -> list[str]:
     return known + [name for name in names if name not in known]
 
 
-def chosen(asked: Any, available: list[str], default: list[str]) -> list[str]:
+def chosen(asked: Names, available: list[str], default: list[str]) -> list[str]:
     """The variables that the user asked for, or `default`."""
     names = default if asked is None else [asked] if isinstance(asked, str) else list(asked)
     for name in names:
@@ -89,7 +132,7 @@ def is_geometric(values: np.ndarray) -> bool:
     return bool(np.allclose(steps, steps[0], rtol=1e-3))
 
 
-def ascending(result: Any, dim: str, most: int | None = None) -> Any:
+def ascending(result: _Labelled, dim: str, most: int | None = None) -> _Labelled:
     """`result` in increasing order along `dim`, thinned evenly to at most `most` values."""
     stride = -(-result.sizes[dim] // most) if most else 1
     result = result.isel({dim: slice(None, None, stride)})

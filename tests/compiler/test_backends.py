@@ -62,6 +62,7 @@ def sweep_of(family, name):
 
 
 @pytest.mark.parametrize(("family", "name"), list(cases()))
+@pytest.mark.filterwarnings("ignore:.*Say what the births")
 def test_the_back_ends_agree(family, name):
     ours, theirs = (pj.sweep(*sweep_of(family, name), backend=x) for x in ("auto", "xla"))
     assert (ours.backend, theirs.backend) == ("fused", "xla") and not ours.status.any()

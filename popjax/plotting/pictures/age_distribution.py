@@ -1,27 +1,31 @@
 """The age distribution of a simulation: over all times, at a few times, or at a few ages."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from popjax.core.errors import PopjaxError
 from popjax.plotting.dispatch import Picture
 from popjax.plotting.results import FEW, is_sweep, squeezed, variables_over
-from popjax.plotting.style import label, panels
+from popjax.plotting.style import Drawn, Target, label, panels
 
 _MAX_PIXELS = 1200
 # Old ages that hold less than this share of the greatest density are left out.
 _VISIBLE = 1e-3
 
 
-def _fits(result: Any) -> bool:
+def _fits(result: object) -> bool:
     return is_sweep(result) and "density" in variables_over(result, "time", "age")
 
 
 def age_distribution(
-    result: xr.Dataset, ax: Any = None, *, times: Any = None, ages: Any = None
-) -> Any:
+    result: xr.Dataset,
+    ax: Target = None,
+    *,
+    times: ArrayLike | None = None,
+    ages: ArrayLike | None = None,
+) -> Drawn:
     if times is not None and ages is not None:
         raise PopjaxError("Give `times` for densities over age, or `ages` for them over time.")
     density = squeezed(result["density"]).transpose("time", "age")
@@ -40,7 +44,7 @@ def age_distribution(
     return axis
 
 
-def _at(density: xr.DataArray, dim: str, values: Any) -> xr.DataArray:
+def _at(density: xr.DataArray, dim: str, values: ArrayLike) -> xr.DataArray:
     """`density` at some `values` of `dim`: the nearest recorded times, or between two ages."""
     wanted, known = np.atleast_1d(np.asarray(values, float)), density[dim].values
     least = 0 if dim == "age" else known[0]
@@ -57,7 +61,7 @@ def _inhabited(density: xr.DataArray) -> xr.DataArray:
     return density.isel(age=slice(int(1.05 * last) + 2))
 
 
-def _lines(axis: Any, density: xr.DataArray, each: str, along: str) -> Any:
+def _lines(axis: Axes, density: xr.DataArray, each: str, along: str) -> Drawn:
     for line in density.transpose(each, along):
         axis.plot(line[along], line, label=f"{each} {float(line[each]):g}")
     axis.set(xlabel=label(density[along]), ylabel=label(density), ylim=(0, None))

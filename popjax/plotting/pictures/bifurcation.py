@@ -1,10 +1,11 @@
 """Bifurcation diagrams, shaded by how often the orbit visits each value."""
 
+import json
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 from popjax.plotting.dispatch import Picture
 from popjax.plotting.results import (
@@ -19,10 +20,13 @@ from popjax.plotting.results import (
     swept_dims,
     variables_over,
 )
-from popjax.plotting.style import BLUE, VERMILION, label, panels, returned
+from popjax.plotting.style import BLUE, VERMILION, Drawn, Target, label, panels, returned
 
 _COLUMNS, _ROWS = 1200, 600
 _POINTS_AT_A_TIME = 2_000_000
+_ORBITS_INSPECTED = 64
+# Records that repeat after more than this many are taken to trace a cycle, not to strobe it.
+_LONGEST_STROBED_PERIOD = 16
 
 
 def _available(result: xr.Dataset) -> list[str]:
@@ -32,7 +36,7 @@ def _available(result: xr.Dataset) -> list[str]:
     return variables_over(result, "time")
 
 
-def _fits(result: Any) -> bool:
+def _fits(result: object) -> bool:
     return is_sweep(result) and len(swept_dims(result)) == 1 and bool(_available(result))
 
 
@@ -46,7 +50,37 @@ def _turning_values(series: np.ndarray) -> np.ndarray:
     return np.column_stack([values, np.where(turning.any(axis=1), np.nan, series[:, -1])])
 
 
-def _blocks(result: xr.Dataset, name: str, dim: str) -> Iterator[tuple[int, np.ndarray]]:
+def _is_stroboscopic(result: xr.Dataset, name: str, dim: str) -> bool:
+    """Whether the records are too far apart to trace the orbit, so that each is a branch.
+
+    They are if they turn at every few records, or were thinned and repeat after a few.
+    """
+    rows = slice(None, None, -(-result.sizes[dim] // _ORBITS_INSPECTED))
+    series = squeezed(result[name]).isel({dim: rows}).transpose(dim, "time").values[:, -2000:]
+    swings = np.ptp(series, axis=1)
+    moving = swings > 1e-4 * np.abs(series).max(axis=1)
+    series, swings = series[moving], swings[moving]
+    if not len(series) or series.shape[1] < 4:
+        return False
+    changes = np.diff(series)
+    if ((changes[:, 1:] * changes[:, :-1] < 0).mean(axis=1) > 0.35).mean() > 0.1:
+        return True
+    lags = range(2, min(_LONGEST_STROBED_PERIOD, series.shape[1] // 2) + 1)
+    return _was_thinned(json.loads(result.attrs.get("settings", "null"))) and any(
+        (np.abs(series[:, lag:] - series[:, :-lag]).max(axis=1) < 1e-3 * swings).any()
+        for lag in lags
+    )
+
+
+def _was_thinned(settings: object) -> bool:
+    if isinstance(settings, dict):
+        return settings.get("every") is not None or _was_thinned(list(settings.values()))
+    return isinstance(settings, list) and any(map(_was_thinned, settings))
+
+
+def _blocks(
+    result: xr.Dataset, name: str, dim: str, turning: bool
+) -> Iterator[tuple[int, np.ndarray]]:
     """The values to draw, a few rows at a time, each block with the index of its first row."""
     extrema = "extremum" in result.dims
     arrays = (
@@ -56,15 +90,16 @@ def _blocks(result: xr.Dataset, name: str, dim: str) -> Iterator[tuple[int, np.n
     for first in range(0, result.sizes[dim], stride):
         rows = {dim: slice(first, first + stride)}
         block = np.hstack([squeezed(a).isel(rows).transpose(dim, ...).values for a in arrays])
-        sampled = not extrema and result.attrs.get("time_type") == "continuous"
-        yield first, _turning_values(block) if sampled else block
+        yield first, _turning_values(block) if turning and not extrema else block
 
 
-def _density(result: xr.Dataset, name: str, dim: str, log: bool) -> tuple[np.ndarray, np.ndarray]:
+def _density(
+    result: xr.Dataset, name: str, dim: str, log: bool, turning: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """The share of each column's points in each row of pixels, and the rows' edges."""
 
     def scaled() -> Iterator[tuple[int, np.ndarray]]:
-        for first, block in _blocks(result, name, dim):
+        for first, block in _blocks(result, name, dim, turning):
             yield first, np.log10(np.where(block > 0, block, np.nan)) if log else block
 
     low, high = np.inf, -np.inf
@@ -95,13 +130,18 @@ def _ink(share: np.ndarray) -> np.ndarray:
 
 
 def bifurcation_diagram(
-    result: xr.Dataset, ax: Any = None, *, variable: str | None = None, log: bool = False
-) -> Any:
+    result: xr.Dataset,
+    ax: Target = None,
+    *,
+    variable: str | None = None,
+    log: bool = False,
+    extrema: bool | None = None,
+) -> Drawn:
     (dim,) = swept_dims(result)
     result = ascending(result, dim)
     available = in_model_order(result, _available(result))
     name = chosen(variable, available, [main_variable(result, available)])[0]
-    with_exponent = "lyapunov" in result and not hasattr(ax, "plot")
+    with_exponent = "lyapunov" in result and not isinstance(ax, Axes)
     if with_exponent:
         axes = panels(ax, 2, size=(7.4, 5.6), sharex=True, height_ratios=[3, 1])
     else:
@@ -109,12 +149,20 @@ def bifurcation_diagram(
 
     values = result[dim].values.astype(float)
     geometric = is_geometric(values)
-    share, rows = _density(result, name, dim, log)
+    continuous = result.attrs.get("time_type") == "continuous"
+    if "extremum" in result.dims:
+        extrema = True
+    elif extrema is None:
+        extrema = continuous and not _is_stroboscopic(result, name, dim)
+    share, rows = _density(result, name, dim, log, extrema)
     starts = -(-np.arange(len(share) + 1) * len(values) // len(share))
     columns = edges(values, geometric)[starts]
     axes[0].pcolormesh(columns, rows, _ink(share).T, cmap="gray_r", vmin=0, vmax=1, rasterized=True)
-    continuous = result.attrs.get("time_type") == "continuous"
-    axes[0].set_ylabel(f"{name}, local extrema" if continuous else name)
+    if extrema:
+        axes[0].set_ylabel(f"{name}, local extrema")
+    else:
+        interval = np.diff(result["time"].values[:2]).sum()
+        axes[0].set_ylabel(f"{name}, at intervals of {interval:g}" if continuous else name)
     axes[0].set(xscale="log" if geometric else "linear", yscale="log" if log else "linear")
     if with_exponent:
         _exponent_panel(axes[1], values, squeezed(result["lyapunov"]).values)
@@ -122,7 +170,7 @@ def bifurcation_diagram(
     return returned(axes)
 
 
-def _exponent_panel(axis: Any, values: np.ndarray, exponents: np.ndarray) -> None:
+def _exponent_panel(axis: Axes, values: np.ndarray, exponents: np.ndarray) -> None:
     axis.axhline(0, color="0.4", lw=0.6)
     axis.plot(values, exponents, color=BLUE, lw=0.7)
     axis.fill_between(values, 0, np.maximum(exponents, 0), color=VERMILION, alpha=0.5, lw=0)

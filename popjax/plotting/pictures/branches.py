@@ -1,16 +1,18 @@
 """Branches of equilibria along one parameter, and curves of bifurcations in a plane of two."""
 
 import json
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import ScaledTranslation
 
 from popjax.plotting.dispatch import Picture
-from popjax.plotting.results import chosen, observables
+from popjax.plotting.results import Names, chosen, observables
 from popjax.plotting.style import (
     BLACK,
     BLUE,
@@ -19,6 +21,9 @@ from popjax.plotting.style import (
     PURPLE,
     SKY,
     VERMILION,
+    Drawn,
+    Target,
+    is_whole_figure,
     label,
     panels,
     returned,
@@ -38,9 +43,10 @@ _UNSTABLE = (0, (3, 2))
 _INNER = (0, (1, 1.5))
 
 
-def _made_by(driver: str) -> Any:
-    def fits(result: Any) -> bool:
-        return getattr(result, "attrs", {}).get("kind") == driver and "point" in result.dims
+def _made_by(driver: str) -> Callable[[object], bool]:
+    def fits(result: object) -> bool:
+        made = isinstance(result, xr.Dataset) and result.attrs.get("kind") == driver
+        return made and "point" in cast(xr.Dataset, result).dims
 
     return fits
 
@@ -49,27 +55,34 @@ def _ranges(result: xr.Dataset) -> dict[str, list[float]]:
     return {path: sorted(x) for path, x in json.loads(result.attrs["settings"])["over"].items()}
 
 
-def _draw_runs(axis: Any, x: Any, y: Any, solid: Any, broken: Any, **style: Any) -> None:
+def _draw_runs(
+    axis: Axes, x: np.ndarray, y: np.ndarray, solid: np.ndarray, broken: tuple, **style: Any
+) -> None:
     """A line that is solid between the points where `solid` holds, and `broken` elsewhere."""
-    changes = np.flatnonzero(np.diff(solid)) + 1
+    # Dashes that lie on others would fill their gaps. So the gaps are painted, and a line that
+    # turns back, perhaps along itself, is drawn in pieces.
+    rises = np.diff(x) > 0
+    changes = np.flatnonzero(np.diff(solid) | (np.diff(rises) & ~solid[1:])) + 1
     for first, last in zip([0, *changes], [*changes, len(solid)], strict=True):
         if last > first:
-            dashes = "-" if solid[first] else broken
-            axis.plot(x[first : last + 1], y[first : last + 1], linestyle=dashes, **style)
+            dashed = {"linestyle": broken, "gapcolor": axis.get_facecolor(), "zorder": 1.9}
+            own = style if solid[first] else style | dashed
+            axis.plot(x[first : last + 1], y[first : last + 1], **own)
 
 
-def _span_axis(axis: Any, name: str, array: xr.DataArray, span: list[float]) -> None:
+def _span_axis(axis: Axes, name: str, array: xr.DataArray, span: list[float]) -> None:
     wide = span[0] > 0 and span[1] >= 1e4 * span[0]
     settings = {"label": label(array), "scale": "log" if wide else "linear", "lim": span}
     for key, value in settings.items():
         getattr(axis, f"set_{name}{key}")(value)
 
 
-def branches(result: xr.Dataset, ax: Any = None, *, variable: Any = None) -> Any:
+def branches(result: xr.Dataset, ax: Target = None, *, variable: Names = None) -> Drawn:
     ((path, span),) = _ranges(result).items()
     scalars = [name for name in observables(result) if name in result and result[name].ndim == 1]
-    available = [*scalars, "growth_rate", "frequency"]
-    room = _MAX_PANELS if ax is None or hasattr(ax, "subplots") else np.size(ax)
+    arrays = [name for name in observables(result) if name in result and name not in scalars]
+    available = [*scalars, *arrays, "growth_rate", "frequency"]
+    room = _MAX_PANELS if is_whole_figure(ax) else np.size(np.asarray(ax))
     default = available[:1] if len(scalars) > room or not scalars else scalars
     names = chosen(variable, available, ["A"] if "A" in scalars and len(default) == 1 else default)
     axes = panels(ax, len(names), size=(6.4, 2.6 + 1.6 * len(names)), sharex=True)[: len(names)]
@@ -83,11 +96,12 @@ def branches(result: xr.Dataset, ax: Any = None, *, variable: Any = None) -> Any
         for run in np.unique(runs, axis=0):
             part = result.isel(point=(runs == run).all(axis=1))
             stable, colour = part["stable"].values, colours[int(part["period"][0])]
-            x, y = part[path].values, part[name].values
-            _draw_runs(axis, x, y, stable[1:] | stable[:-1], _UNSTABLE, color=colour)
+            x, solid = part[path].values, stable[1:] | stable[:-1]
+            for y in part[name].transpose("point", ...).values.reshape(len(x), -1).T:
+                _draw_runs(axis, x, y, solid, _UNSTABLE, color=colour)
         heights = result.get(f"bifurcation_{name}", 0 * result["bifurcation_value"]).values
         for kind, x, y in zip(kinds, result["bifurcation_value"].values, heights, strict=True):
-            axis.plot(x, y, **_marker(kind), zorder=3)
+            axis.plot(np.full(np.size(y), x), np.ravel(y), **_marker(kind), zorder=3)
         if fresh:
             _span_axis(axis, "x", result[path], span)
             axis.set_ylabel(label(result[name]))
@@ -112,7 +126,7 @@ def _marker(kind: str) -> dict[str, Any]:
     return {"marker": _KINDS[kind][1], "ms": 5, "mfc": "white", "mec": BLACK, "linestyle": ""}
 
 
-def boundaries(result: xr.Dataset, ax: Any = None) -> Any:
+def boundaries(result: xr.Dataset, ax: Target = None) -> Drawn:
     ranges = _ranges(result)
     x, y = ranges
     (axis, *_) = panels(ax, size=(6.8, 4.8))

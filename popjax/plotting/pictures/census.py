@@ -1,14 +1,12 @@
 """The counts of a census against time."""
 
-from typing import Any
-
 import numpy as np
 
 from popjax.census import Census, Replicate
 from popjax.census.census import check_readable, counted_names
 from popjax.plotting.dispatch import Picture
-from popjax.plotting.results import chosen
-from popjax.plotting.style import COLOURS, literal, panels, returned
+from popjax.plotting.results import Names, chosen
+from popjax.plotting.style import COLOURS, Drawn, Target, literal, panels, returned
 
 _MARKERS = "os^Dv<>"
 _MAX_PANELS = 6
@@ -24,7 +22,9 @@ def _broken_at_gaps(series: Replicate, column: int) -> tuple[np.ndarray, np.ndar
     return np.insert(series.times, skipped, np.nan), np.insert(counts, skipped, np.nan)
 
 
-def census(result: Census, ax: Any = None, *, variable: Any = None, log: bool = False) -> Any:
+def census(
+    result: Census, ax: Target = None, *, variable: Names = None, log: bool = False
+) -> Drawn:
     names = chosen(variable, list(result.names), counted_names(result)[:_MAX_PANELS])
     check_readable(result, names)
     axes = panels(ax, len(names), size=(6.8, 1.8 + 1.4 * len(names)), sharex=True)

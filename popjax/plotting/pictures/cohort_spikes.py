@@ -1,20 +1,18 @@
 """The age distribution of a pulsed model at its censuses."""
 
-from typing import Any
-
 import xarray as xr
 
 from popjax.plotting.dispatch import Picture
-from popjax.plotting.style import BLUE, panels, returned
+from popjax.plotting.style import BLUE, Drawn, Target, panels, returned
 
 _MAX_CENSUSES = 4
 
 
-def _fits(result: Any) -> bool:
+def _fits(result: object) -> bool:
     return isinstance(result, xr.Dataset) and {"census", "age"} <= set(result.dims)
 
 
-def cohort_spikes(result: xr.Dataset, ax: Any = None) -> Any:
+def cohort_spikes(result: xr.Dataset, ax: Target = None) -> Drawn:
     shown = result["density"].isel(census=slice(-_MAX_CENSUSES, None))
     rows = shown.sizes["census"]
     axes = panels(ax, rows, size=(6.4, 1.2 + 1.3 * rows), sharex=True, sharey=True)

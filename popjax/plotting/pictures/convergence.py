@@ -1,20 +1,18 @@
 """Error against pulse width, time step or grid spacing."""
 
-from typing import Any
-
 import xarray as xr
 
 from popjax.plotting.dispatch import Picture
-from popjax.plotting.style import panels
+from popjax.plotting.style import Drawn, Target, panels
 
 _AXES = {"eps": "pulse width ε", "dt": "time step dt", "spacing": "grid spacing"}
 
 
-def _fits(result: Any) -> bool:
+def _fits(result: object) -> bool:
     return isinstance(result, xr.Dataset) and result.attrs.get("kind") == "convergence"
 
 
-def error_curve(result: xr.Dataset, ax: Any = None, *, legend: str | None = None) -> Any:
+def error_curve(result: xr.Dataset, ax: Target = None, *, legend: str | None = None) -> Drawn:
     (axis, *_) = panels(ax, size=(5.6, 4.2))
     (parameter,) = result["error"].dims
     text = f"{legend or result.attrs['model']}: order {round(float(result['order']), 2) + 0:.2f}"

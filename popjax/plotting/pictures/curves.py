@@ -1,15 +1,17 @@
 """Variables against one parameter, and over the points of a design."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 from popjax.plotting.colouring import add_key, colouring
 from popjax.plotting.dispatch import Picture
 from popjax.plotting.results import (
     FEW,
+    Names,
+    arrays_over,
     ascending,
+    by_element,
     chosen,
     flags,
     in_model_order,
@@ -21,7 +23,7 @@ from popjax.plotting.results import (
     swept_dims,
     variables_over,
 )
-from popjax.plotting.style import label, panels, returned
+from popjax.plotting.style import Drawn, Target, element_colours, label, panels, returned
 
 _MAX_POINTS = 20_000
 
@@ -34,7 +36,7 @@ def _design_columns(result: xr.Dataset) -> list[str]:
     return [str(name) for name, coord in result.coords.items() if coord.dims == (dims[0],)]
 
 
-def _fits_curve(result: Any) -> bool:
+def _fits_curve(result: object) -> bool:
     if not is_sweep(result) or not variables_over(result):
         return False
     sizes = sorted(result.sizes[dim] for dim in swept_dims(result))
@@ -46,19 +48,21 @@ def _default_variables(result: xr.Dataset, available: list[str]) -> list[str]:
     if main != "regime":
         return [main]
     size = f"{main_variable(result, observables(result) or ['N'])}_mean"
-    return [name for name in (size, "lyapunov", "regime") if name in available]
+    return [
+        name for name in (size, "lyapunov", "regime") if name in available + arrays_over(result)
+    ]
 
 
 def curves(
-    result: xr.Dataset, ax: Any = None, *, variable: Any = None, legend: str | None = None
-) -> Any:
+    result: xr.Dataset, ax: Target = None, *, variable: Names = None, legend: str | None = None
+) -> Drawn:
     dim, *others = sorted(swept_dims(result), key=lambda dim: -result.sizes[dim])
     for column in _design_columns(result)[:1]:
         result, dim = result.swap_dims({dim: column}), column
     result = ascending(result, dim, _MAX_POINTS)
     available = in_model_order(result, variables_over(result))
-    names = chosen(variable, available, _default_variables(result, available))
-    one_panel = hasattr(ax, "plot")
+    names = chosen(variable, available + arrays_over(result), _default_variables(result, available))
+    one_panel = isinstance(ax, Axes)
     names = names[:1] if one_panel and variable is None else names
     axes = panels(
         ax, 1 if one_panel else len(names), size=(6.8, 2.6 + 1.4 * len(names)), sharex=True
@@ -81,9 +85,19 @@ def curves(
     return returned(axes)
 
 
-def _curve(axis: Any, run: xr.Dataset, name: str, dim: str, text: str | None) -> None:
-    x, y = run[dim].values, squeezed(run[name]).values.astype(float)
+def _curve(axis: Axes, run: xr.Dataset, name: str, dim: str, text: str | None) -> None:
     axis.set_ylabel(label(run[name]))
+    if squeezed(run[name]).ndim > 1:
+        elements = by_element(run, name, dim)
+        count = elements.sizes["element"]
+        for index, colour in enumerate(element_colours(count)):
+            parts = [f"{name}[{elements['element'].values[index]}]", text]
+            named = (
+                ", ".join(filter(None, parts)) if count <= FEW or index in (0, count - 1) else None
+            )
+            axis.plot(run[dim], elements.isel(element=index), color=colour, lw=1, label=named)
+        return
+    x, y = run[dim].values, squeezed(run[name]).values.astype(float)
     if categories := flags(run[name]):
         axis.plot(x, y, "|", label=text)
         axis.set_yticks(list(categories), list(categories.values()))
@@ -98,18 +112,18 @@ def _curve(axis: Any, run: xr.Dataset, name: str, dim: str, text: str | None) ->
         axis.axhline(0, color="0.4", lw=0.6)
 
 
-def _fits_scatter(result: Any) -> bool:
+def _fits_scatter(result: object) -> bool:
     return is_sweep(result) and len(_design_columns(result)) > 1 and bool(variables_over(result))
 
 
 def scatter(
     result: xr.Dataset,
-    ax: Any = None,
+    ax: Target = None,
     *,
     variable: str | None = None,
     x: str | None = None,
     y: str | None = None,
-) -> Any:
+) -> Drawn:
     columns, available = _design_columns(result), variables_over(result)
     name = chosen(variable, available, [main_variable(result, available)])[0]
     x = chosen(x, columns, [column for column in columns if column != y])[0]

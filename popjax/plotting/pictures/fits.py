@@ -7,16 +7,22 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from popjax.core.errors import check_choice
+from popjax.fitting.result import Fit
 from popjax.plotting.dispatch import Picture
+from popjax.plotting.results import Names
 from popjax.plotting.style import (
     BLACK,
     BLUE,
     COLOURS,
     GREY,
     VERMILION,
+    Drawn,
+    Target,
+    is_whole_figure,
     label,
     literal,
     panels,
@@ -25,23 +31,18 @@ from popjax.plotting.style import (
 
 _MAX_REPLICATES = 6
 _LINES = ("-", "--", "-.", ":")
-_Names = str | Sequence[str] | None
 
 
-def _is_fit(result: Any) -> bool:
-    return hasattr(result, "log_likelihood") and hasattr(type(result), "predict")
-
-
-def _of_kind(kind: str, or_fit: bool = False) -> Callable[[Any], bool]:
-    def fits(result: Any) -> bool:
+def _of_kind(kind: str, or_fit: bool = False) -> Callable[[object], bool]:
+    def fits(result: object) -> bool:
         if isinstance(result, xr.Dataset):
             return result.attrs.get("kind") == kind
-        return or_fit and _is_fit(result)
+        return or_fit and isinstance(result, Fit)
 
     return fits
 
 
-def _select(data: xr.Dataset, dim: str, asked: _Names, most: int | None = None) -> xr.Dataset:
+def _select(data: xr.Dataset, dim: str, asked: Names, most: int | None = None) -> xr.Dataset:
     data = data.expand_dims(dim) if dim not in data.dims else data
     known = [str(name) for name in data[dim].values]
     names = known[:most] if asked is None else [str(name) for name in np.atleast_1d(asked)]
@@ -50,7 +51,7 @@ def _select(data: xr.Dataset, dim: str, asked: _Names, most: int | None = None) 
     return data.isel({dim: [known.index(name) for name in names]})
 
 
-def _grid(data: xr.Dataset, ax: Any, replicates: _Names) -> Iterator[tuple[Any, xr.Dataset]]:
+def _grid(data: xr.Dataset, ax: Target, replicates: Names) -> Iterator[tuple[Axes, xr.Dataset]]:
     """A labelled panel of counts for each replicate (down) and observable (across)."""
     total = data.sizes.get("replicate", 1)
     data = _select(_select(data, "observable", None), "replicate", replicates, _MAX_REPLICATES)
@@ -77,15 +78,21 @@ def _grid(data: xr.Dataset, ax: Any, replicates: _Names) -> Iterator[tuple[Any, 
         axis.set_ylim(bottom=0)
 
 
-def _predicted_at(own: xr.Dataset) -> Any:
+def _predicted_at(own: xr.Dataset) -> np.ndarray | bool:
     if "predicted" not in own:
         return False
     return own["predicted"].notnull().any(set(own["predicted"].dims) - {"time"}).values
 
 
-def _counts(axis: Any, own: xr.Dataset, joined: bool) -> None:
+def _counts(axis: Axes, own: xr.Dataset, joined: bool) -> None:
     size = 3.5 if own.sizes["time"] < 100 else 2
-    style = {"color": GREY, "mfc": BLACK, "mec": "none", "ms": size * 1.2, "lw": 0.8 * joined}
+    style: dict[str, Any] = {
+        "color": GREY,
+        "mfc": BLACK,
+        "mec": "none",
+        "ms": size * 1.2,
+        "lw": 0.8 * joined,
+    }
     counted = own["observed"].notnull().values
     time, counts = own["time"].values[counted].astype(float), own["observed"].values[counted]
     # A line across a missing count would pass for what the population did.
@@ -95,7 +102,7 @@ def _counts(axis: Any, own: xr.Dataset, joined: bool) -> None:
     axis.plot(time, counts, "o-", label="counted", clip_on=False, **style)
 
 
-def _trajectory(axis: Any, own: xr.Dataset, colour: str, name: str, line: str = "-") -> None:
+def _trajectory(axis: Axes, own: xr.Dataset, colour: str, name: str, line: str = "-") -> None:
     """Predictions, joined within each segment; one-step predictions each stand alone."""
     breaks = np.flatnonzero(np.diff(own["segment"].values)) + 1
     if len(breaks) >= own["predicted"].notnull().sum() - 1:
@@ -106,17 +113,17 @@ def _trajectory(axis: Any, own: xr.Dataset, colour: str, name: str, line: str = 
         axis.plot(time, counts, line, color=colour, label=name)
 
 
-def _legend(axes: list[Any], ax: Any) -> Any:
+def _legend(axes: list[Axes], ax: Target) -> Drawn:
     handles, names = axes[0].get_legend_handles_labels()
-    if ax is None or hasattr(ax, "subplots"):
+    if is_whole_figure(ax):
         axes[0].figure.legend(handles, names, loc="outside lower center", ncols=len(names))
     else:
         axes[0].legend(handles, names)
     return returned(axes)
 
 
-def predictions(result: Any, ax: Any = None, *, replicates: _Names = None) -> Any:
-    data = result.predict() if _is_fit(result) else result
+def predictions(result: Fit | xr.Dataset, ax: Target = None, *, replicates: Names = None) -> Drawn:
+    data = result.predict() if isinstance(result, Fit) else result
     one_step = data.attrs["method"] in ("one-step", "least-squares")
     axes = []
     for axis, own in _grid(data, ax, replicates):
@@ -128,10 +135,10 @@ def predictions(result: Any, ax: Any = None, *, replicates: _Names = None) -> An
     return _legend(axes, ax)
 
 
-def residuals(result: Any, ax: Any = None) -> Any:
+def residuals(result: Fit | xr.Dataset, ax: Target = None) -> Drawn:
     from scipy.special import ndtri
 
-    data = _select(result.predict() if _is_fit(result) else result, "observable", None)
+    data = _select(result.predict() if isinstance(result, Fit) else result, "observable", None)
     columns = data.sizes["observable"]
     axes = panels(ax, 3, columns, (max(3.2 * columns, 5.0), 7.2))
     scale = data.attrs["scale"].replace("sqrt", "square-root")
@@ -155,9 +162,11 @@ def residuals(result: Any, ax: Any = None) -> Any:
     return returned(axes)
 
 
-def profiles(result: Any, ax: Any = None, *, parameters: _Names = None) -> Any:
+def profiles(result: Fit | xr.Dataset, ax: Target = None, *, parameters: Names = None) -> Drawn:
     data = (
-        result.profile(parameters) if _is_fit(result) else _select(result, "parameter", parameters)
+        result.profile(parameters)
+        if isinstance(result, Fit)
+        else _select(result, "parameter", parameters)
     )
     count = data.sizes["parameter"]
     columns = 2 if count == 4 else min(count, 3)
@@ -179,7 +188,7 @@ def profiles(result: Any, ax: Any = None, *, parameters: _Names = None) -> Any:
     return returned(axes[:count])
 
 
-def forecast(result: xr.Dataset, ax: Any = None, *, replicates: _Names = None) -> Any:
+def forecast(result: xr.Dataset, ax: Target = None, *, replicates: Names = None) -> Drawn:
     axes, level = [], json.loads(result.attrs["settings"])["level"]
     for axis, own in _grid(result, ax, replicates):
         _counts(axis, own, joined=True)
@@ -190,19 +199,26 @@ def forecast(result: xr.Dataset, ax: Any = None, *, replicates: _Names = None) -
     return _legend(axes, ax)
 
 
-def _bars(axis: Any, names: Sequence[str], values: Any, texts: list[str], colour: Any) -> None:
+def _bars(
+    axis: Axes,
+    names: Sequence[str],
+    values: Sequence[float] | np.ndarray,
+    texts: list[str],
+    colour: str | Sequence[str],
+) -> None:
     bars = axis.barh(np.arange(len(names)), values, color=colour, height=0.65)
     axis.bar_label(bars, texts, padding=4)
     axis.set_yticks(np.arange(len(names)), [literal(name) for name in names])
     axis.invert_yaxis()
 
 
-def regimes(result: xr.Dataset, ax: Any = None) -> Any:
+def regimes(result: xr.Dataset, ax: Target = None) -> Drawn:
     if "treatment" in result.dims:
         count = result.sizes["treatment"]
         axes = panels(ax, count, size=(5.6, 1 + 1.8 * count), sharex=True)
         for axis, name in zip(axes, result["treatment"].values, strict=False):
-            regimes(result.sel(treatment=name), axis).set_title(literal(name))
+            regimes(result.sel(treatment=name), axis)
+            axis.set_title(literal(name))
             axis.label_outer()
         return returned(axes)
     (axis, *_) = panels(ax, size=(5.6, 3.2))
@@ -216,7 +232,7 @@ def regimes(result: xr.Dataset, ax: Any = None) -> Any:
     return axis
 
 
-def ranking(result: xr.Dataset, ax: Any = None) -> Any:
+def ranking(result: xr.Dataset, ax: Target = None) -> Drawn:
     count = result.sizes["model"]
     (axis, *_) = panels(ax, size=(7.0, 1.4 + 0.5 * count))
     texts = [
@@ -233,7 +249,7 @@ def ranking(result: xr.Dataset, ax: Any = None) -> Any:
     return axis
 
 
-def rival_predictions(result: xr.Dataset, ax: Any = None, *, replicates: _Names = None) -> Any:
+def rival_predictions(result: xr.Dataset, ax: Target = None, *, replicates: Names = None) -> Drawn:
     axes = []
     for axis, own in _grid(result, ax, replicates):
         _counts(axis, own, joined=False)

@@ -1,7 +1,5 @@
 """Physiologically structured populations: the size distribution over time, and generations."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
@@ -9,21 +7,21 @@ from matplotlib.colors import LogNorm, Normalize
 
 from popjax.plotting.dispatch import Picture
 from popjax.plotting.results import chosen, in_model_order, is_sweep, squeezed, variables_over
-from popjax.plotting.style import label, panels
+from popjax.plotting.style import Drawn, Target, label, panels
 
 _MAX_COLUMNS = 1200
 # The colours span this ratio, and states that never reach its lower end are left out.
 _RANGE = 1e-4
 
 
-def _has_distribution(result: Any) -> bool:
+def _has_distribution(result: object) -> bool:
     if not is_sweep(result) or "density" not in result:
         return False
     state = result["density"].attrs.get("individual_state")
     return state is not None and "density" in variables_over(result, "time", state)
 
 
-def size_distribution(result: xr.Dataset, ax: Any = None, *, log: bool = True) -> Any:
+def size_distribution(result: xr.Dataset, ax: Target = None, *, log: bool = True) -> Drawn:
     state = result["density"].attrs["individual_state"]
     density = squeezed(result["density"]).transpose(state, "time")
     density = density.thin(time=-(-density.sizes["time"] // _MAX_COLUMNS))
@@ -39,13 +37,13 @@ def size_distribution(result: xr.Dataset, ax: Any = None, *, log: bool = True) -
     return axis
 
 
-def _are_generations(result: Any) -> bool:
+def _are_generations(result: object) -> bool:
     return isinstance(result, xr.Dataset) and result.attrs.get("kind") == "generations"
 
 
 def generations(
-    result: xr.Dataset, ax: Any = None, *, variable: str | None = None, log: bool | None = None
-) -> Any:
+    result: xr.Dataset, ax: Target = None, *, variable: str | None = None, log: bool | None = None
+) -> Drawn:
     name = chosen(variable, in_model_order(result, list(map(str, result.data_vars))), ["N"])[0]
     parts, total = result[name], result[name].sum("generation")
     present = total.values[total.values > 0]

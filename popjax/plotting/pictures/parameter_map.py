@@ -1,7 +1,5 @@
 """One variable over two parameters: regime maps, Lyapunov maps and other heat maps."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib.colors import ListedColormap
@@ -21,17 +19,17 @@ from popjax.plotting.results import (
     swept_dims,
     variables_over,
 )
-from popjax.plotting.style import label, panels
+from popjax.plotting.style import Drawn, Target, label, panels
 
 _MAX_CELLS_ACROSS = 1500
 _FAILURE_COLOURS = ("#E4E4E4", "#8C8C8C", "#4D4D4D", "#C9B79C")
 
 
-def _fits(result: Any) -> bool:
+def _fits(result: object) -> bool:
     return is_sweep(result) and len(swept_dims(result)) == 2 and bool(variables_over(result))
 
 
-def parameter_map(result: xr.Dataset, ax: Any = None, *, variable: str | None = None) -> Any:
+def parameter_map(result: xr.Dataset, ax: Target = None, *, variable: str | None = None) -> Drawn:
     available = variables_over(result)
     default = [main_variable(result, available)]
     name = chosen(variable, [*available, "status"], default)[0]

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 from popjax.plotting.dispatch import Picture
-from popjax.plotting.style import BLACK, BLUE, GREY, VERMILION, panels
+from popjax.plotting.style import BLACK, BLUE, GREY, VERMILION, Drawn, Target, panels
 
 _ARROWS_ACROSS = 17
 # Filled for what attracts and open for what repels; a node is round and a focus square.
@@ -21,11 +22,11 @@ _MARKERS: dict[str, dict[str, Any]] = {
 }
 
 
-def _fits(result: Any) -> bool:
+def _fits(result: object) -> bool:
     return isinstance(result, xr.Dataset) and result.attrs.get("kind") == "phase-portrait"
 
 
-def _nullcline(axis: Any, x: np.ndarray, y: np.ndarray, rate: np.ndarray, **style: Any) -> None:
+def _nullcline(axis: Axes, x: np.ndarray, y: np.ndarray, rate: np.ndarray, **style: Any) -> None:
     # An edge on which the rate vanishes is drawn apart, since contours through it come out ragged.
     columns, rows = (rate == 0).all(axis=1), (rate == 0).all(axis=0)
     if columns.all():
@@ -37,33 +38,49 @@ def _nullcline(axis: Any, x: np.ndarray, y: np.ndarray, rate: np.ndarray, **styl
         axis.plot(x[[0, -1]], [value, value], **style)
     rate = np.ma.masked_invalid(rate[~columns][:, ~rows])
     if rate.min() < 0 < rate.max():
-        lines = {"colors": style["color"], "linestyles": style["ls"], "linewidths": style["lw"]}
+        lines: dict[str, Any] = {
+            "colors": style["color"],
+            "linestyles": style["ls"],
+            "linewidths": style["lw"],
+        }
         axis.contour(x[~columns], y[~rows], rate.T, [0], **lines)
 
 
-def _directions(axis: Any, x: np.ndarray, y: np.ndarray, rates: list[np.ndarray]) -> None:
+def _directions(axis: Axes, x: np.ndarray, y: np.ndarray, rates: list[np.ndarray]) -> None:
     i, j = (
         np.linspace(0, len(v) - 1, 2 * _ARROWS_ACROSS + 1).round().astype(int)[1::2] for v in (x, y)
     )
     u, v = (rate[i][:, j].T for rate in rates)
     length = np.hypot(u / np.ptp(x), v / np.ptp(y))
     length = np.where(length > 0, length * 1.6 * _ARROWS_ACROSS, np.nan)
-    arrows = {"angles": "xy", "scale_units": "xy", "scale": 1, "pivot": "middle", "width": 0.004}
+    arrows: dict[str, Any] = {
+        "angles": "xy",
+        "scale_units": "xy",
+        "scale": 1,
+        "pivot": "middle",
+        "width": 0.004,
+    }
     axis.quiver(x[i], y[j], u / length, v / length, color=GREY, **arrows)
 
 
-def _orbit(axis: Any, points: np.ndarray, low: np.ndarray, size: np.ndarray) -> None:
+def _orbit(axis: Axes, points: np.ndarray, low: np.ndarray, size: np.ndarray) -> None:
     axis.plot(*points.T, color="0.25", lw=0.8)
     shares = (points - low) / size
     seen = ((shares >= 0) & (shares <= 1)).all(axis=1)
     travelled = np.cumsum(np.where(seen[1:], np.hypot(*np.diff(shares, axis=0).T), 0))
     if travelled[-1] > 0.02:
         at = np.searchsorted(travelled, min(0.15, travelled[-1] / 2))
-        head = {"arrowstyle": "-|>", "color": "0.25", "lw": 0, "shrinkA": 0, "shrinkB": 0}
+        head: dict[str, Any] = {
+            "arrowstyle": "-|>",
+            "color": "0.25",
+            "lw": 0,
+            "shrinkA": 0,
+            "shrinkB": 0,
+        }
         axis.annotate("", points[at + 1], points[at], arrowprops=head | {"mutation_scale": 13})
 
 
-def phase_portrait(result: xr.Dataset, ax: Any = None, *, legend: bool = True) -> Any:
+def phase_portrait(result: xr.Dataset, ax: Target = None, *, legend: bool = True) -> Drawn:
     (axis, *_) = panels(ax, size=(6.4, 4.6))
     names = next(array.dims for name, array in result.items() if str(name).endswith("_rate"))
     x, y = (result[name].values for name in names)
@@ -74,7 +91,7 @@ def phase_portrait(result: xr.Dataset, ax: Any = None, *, legend: bool = True) -
     for name, rate, colour, dashes in zip(
         names, rates, (BLUE, VERMILION), ("-", "--"), strict=True
     ):
-        style = {"color": colour, "ls": dashes, "lw": 1.6}
+        style: dict[str, Any] = {"color": colour, "ls": dashes, "lw": 1.6}
         _nullcline(axis, x, y, rate, **style)
         axis.plot([], [], label=f"d{name}/dt = 0", **style)
     for points in np.stack([result[f"{name}_orbit"].values for name in names], axis=-1):

@@ -1,14 +1,13 @@
 """Bars for what each parameter does to a result: Sobol indices and elasticities."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 from popjax.core.errors import PopjaxError
 from popjax.plotting.dispatch import Picture
-from popjax.plotting.results import chosen, in_model_order, is_sweep, squeezed, swept_dims
-from popjax.plotting.style import BLACK, BLUE, ORANGE, panels, returned
+from popjax.plotting.results import Names, chosen, in_model_order, is_sweep, squeezed, swept_dims
+from popjax.plotting.style import BLACK, BLUE, ORANGE, Drawn, Target, panels, returned
 
 _MAX_PANELS = 3
 
@@ -24,13 +23,13 @@ def _variables(result: xr.Dataset, suffix: str, dim: str) -> list[str]:
 
 
 def _bar_panels(
-    result: xr.Dataset, ax: Any, variable: Any, suffix: str, dim: str
-) -> list[tuple[str, Any]]:
+    result: xr.Dataset, ax: Target, variable: Names, suffix: str, dim: str
+) -> list[tuple[str, Axes]]:
     """Each variable to draw with its Axes, which list the parameters downwards."""
     if not (available := _variables(result, suffix, dim)):
         raise PopjaxError("Each result here is an array. Select one element with result.sel(...).")
     known = [name for name in available if result[name + suffix].notnull().any()] or available
-    names = chosen(variable, available, known[: 1 if hasattr(ax, "plot") else _MAX_PANELS])
+    names = chosen(variable, available, known[: 1 if isinstance(ax, Axes) else _MAX_PANELS])
     count = result.sizes[dim]
     axes = panels(ax, 1, len(names), (1.6 + 3 * len(names), 1.6 + 0.42 * count), sharey=True)
     for axis in axes:
@@ -40,7 +39,7 @@ def _bar_panels(
     return list(zip(names, axes, strict=False))
 
 
-def sobol_indices(result: xr.Dataset, ax: Any = None, *, variable: Any = None) -> Any:
+def sobol_indices(result: xr.Dataset, ax: Target = None, *, variable: Names = None) -> Drawn:
     drawn = _bar_panels(result, ax, variable, "_first_order", "parameter")
     rows = np.arange(result.sizes["parameter"])
     for name, axis in drawn:
@@ -55,7 +54,7 @@ def sobol_indices(result: xr.Dataset, ax: Any = None, *, variable: Any = None) -
     return returned([axis for _, axis in drawn])
 
 
-def elasticities(result: xr.Dataset, ax: Any = None, *, variable: Any = None) -> Any:
+def elasticities(result: xr.Dataset, ax: Target = None, *, variable: Names = None) -> Drawn:
     drawn = _bar_panels(result, ax, variable, "_elasticity", "wrt")
     for name, axis in drawn:
         values = result[f"{name}_elasticity"].values.ravel()
@@ -64,11 +63,11 @@ def elasticities(result: xr.Dataset, ax: Any = None, *, variable: Any = None) ->
     return returned([axis for _, axis in drawn])
 
 
-def _are_indices(result: Any) -> bool:
+def _are_indices(result: object) -> bool:
     return isinstance(result, xr.Dataset) and result.attrs.get("kind") == "sobol-indices"
 
 
-def _are_elasticities(result: Any) -> bool:
+def _are_elasticities(result: object) -> bool:
     if not is_sweep(result) or "wrt" not in result.dims or swept_dims(result):
         return False
     return bool(_variables(result, "_elasticity", "wrt"))

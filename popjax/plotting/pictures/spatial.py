@@ -1,28 +1,31 @@
 """Densities in space: profiles, space-time plots, and maps of the plane."""
 
-from typing import Any
+from typing import Literal
 
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from numpy.typing import ArrayLike
 
 from popjax.core.errors import PopjaxError
+from popjax.plotting.colouring import LOG_RANGE, Colouring, field_colouring
 from popjax.plotting.dispatch import Picture
-from popjax.plotting.results import chosen, edges, is_sweep, squeezed, variables_over
-from popjax.plotting.style import label, panels, returned
+from popjax.plotting.results import chosen, edges, is_sweep, squeezed, swept_dims, variables_over
+from popjax.plotting.style import Drawn, Target, label, panels, returned
 
 _MAX_PROFILES = 7
 _MAPS = 3
 # A picture is cropped to where the density exceeds this share of its peak, or, on a log scale, the
 # share at which that scale ends.
 _OCCUPIED = 1e-3
-_LOG_RANGE = 1e-12
 
 
-def _fields(result: Any, *space: str) -> list[str]:
+def _fields(result: object, *space: str) -> list[str]:
     """The variables that lie over `space`, and perhaps over time, in a single run."""
-    if not is_sweep(result) or not set(space) <= set(result.dims):
+    if not is_sweep(result) or swept_dims(result) or not set(space) <= set(result.dims):
         return []
     names = variables_over(result, *space, "time") or variables_over(result, *space)
     return [name for name in names if set(squeezed(result[name]).dims) <= {*space, "time"}]
@@ -38,7 +41,7 @@ def _field(result: xr.Dataset, variable: str | None, *space: str) -> xr.DataArra
     return (field if "time" in field.dims else field.expand_dims("time")).transpose("time", *space)
 
 
-def _at(field: xr.DataArray, times: Any, count: int, first: int = 0) -> xr.DataArray:
+def _at(field: xr.DataArray, times: ArrayLike | None, count: int, first: int = 0) -> xr.DataArray:
     """`field` at the records nearest to `times`, or at up to `count` evenly spaced ones."""
     last = field.sizes["time"] - 1
     if times is None:
@@ -55,7 +58,7 @@ def _at(field: xr.DataArray, times: Any, count: int, first: int = 0) -> xr.DataA
 
 def _cropped(field: xr.DataArray, log: bool) -> xr.DataArray:
     """`field` without the empty space around the population."""
-    occupied = abs(field) > (_LOG_RANGE if log else _OCCUPIED) * abs(field).max()
+    occupied = abs(field) > (LOG_RANGE if log else _OCCUPIED) * abs(field).max()
     for dim in field.dims[1:]:
         cells = np.flatnonzero(occupied.any([other for other in field.dims if other != dim]))
         if cells.size:
@@ -64,23 +67,17 @@ def _cropped(field: xr.DataArray, log: bool) -> xr.DataArray:
     return field
 
 
-def _norm(field: xr.DataArray, log: bool) -> Normalize:
-    values = field.values[np.isfinite(field.values)]
-    peak = values.max(initial=0) or 1.0
-    return (
-        LogNorm(_LOG_RANGE * peak, peak, clip=True)
-        if log
-        else Normalize(values.min(initial=0), peak)
-    )
-
-
-def _image(axis: Any, field: xr.DataArray, norm: Normalize, aspect: str) -> Any:
+def _image(
+    axis: Axes, field: xr.DataArray, colours: Colouring, aspect: Literal["auto", "equal"]
+) -> AxesImage:
     """Draw a field over (vertical, horizontal)."""
     down, across = (edges(field[dim].values.astype(float)) for dim in field.dims)
     axis.set(xlabel=field.dims[1], ylabel=field.dims[0])
     extent = across[0], across[-1], down[0], down[-1]
-    values = np.maximum(field.values, norm.vmin)  # type: ignore[arg-type]
-    return axis.imshow(values, origin="lower", extent=extent, norm=norm, aspect=aspect)
+    values = np.maximum(field.values, colours.norm.vmin or 0)
+    return axis.imshow(
+        values, origin="lower", extent=extent, cmap=colours.cmap, norm=colours.norm, aspect=aspect
+    )
 
 
 def _caption(field: xr.DataArray) -> str:
@@ -89,12 +86,12 @@ def _caption(field: xr.DataArray) -> str:
 
 def profiles(
     result: xr.Dataset,
-    ax: Any = None,
+    ax: Target = None,
     *,
     variable: str | None = None,
-    times: Any = None,
+    times: ArrayLike | None = None,
     log: bool = False,
-) -> Any:
+) -> Drawn:
     field = _cropped(_at(_field(result, variable, "x"), times, _MAX_PROFILES), log)
     (axis, *_) = panels(ax, size=(6.8, 3.6))
     colours = mpl.colormaps["viridis"](np.linspace(0, 0.88, len(field)))
@@ -108,7 +105,7 @@ def profiles(
     axis.set(xlabel="x", ylabel=_caption(field))
     axis.margins(x=0)
     if log:
-        scale = _norm(field, log)
+        scale = field_colouring(field.values, log).norm
         axis.set(yscale="log", ylim=(scale.vmin, 3 * scale.vmax))  # type: ignore[operator]
     if len(field) > 1:
         axis.legend(title="time", loc="upper left", bbox_to_anchor=(1, 1))
@@ -116,45 +113,49 @@ def profiles(
 
 
 def space_time(
-    result: xr.Dataset, ax: Any = None, *, variable: str | None = None, log: bool = False
-) -> Any:
+    result: xr.Dataset, ax: Target = None, *, variable: str | None = None, log: bool = False
+) -> Drawn:
     field = _cropped(_field(result, variable, "x"), log)
     (axis, *_) = panels(ax, size=(6.8, 4.4))
-    image = _image(axis, field, _norm(field, log), "auto")
+    image = _image(axis, field, field_colouring(field.values, log), "auto")
     axis.figure.colorbar(image, ax=axis, label=_caption(field))
     return axis
 
 
 def density_maps(
     result: xr.Dataset,
-    ax: Any = None,
+    ax: Target = None,
     *,
     variable: str | None = None,
-    times: Any = None,
+    times: ArrayLike | None = None,
     log: bool = False,
-) -> Any:
-    count = 1 if hasattr(ax, "imshow") else _MAPS
+) -> Drawn:
+    count = 1 if isinstance(ax, Axes) else _MAPS
     field = _cropped(_at(_field(result, variable, "y", "x"), times, count, first=1), log)
     size = (1.2 + 3.1 * len(field), 3.5)
     axes = panels(ax, 1, len(field), size, sharex=True, sharey=True)[: len(field)]
-    norm = _norm(field, log)
+    colours = field_colouring(field.values, log)
     for axis, snapshot in zip(axes, field, strict=True):
-        image = _image(axis, snapshot, norm, "equal")
+        image = _image(axis, snapshot, colours, "equal")
         axis.label_outer()
         if "time" in snapshot.coords:
             axis.set_title(f"time {snapshot['time'].item():.6g}")
-    axes[-1].figure.colorbar(
-        image, cax=axes[-1].inset_axes((1.05, 0, 0.05, 1)), label=_caption(field)
-    )
+    figure = axes[-1].figure
+    if ax is None and isinstance(figure, Figure):
+        # The usual layout lets the labels of Axes with a fixed aspect fall off the figure.
+        figure.set_layout_engine("compressed")
+    figure.colorbar(image, ax=axes, label=_caption(field))
     return returned(axes)
 
 
-def _fits_space_time(result: Any) -> bool:
-    return bool(_fields(result, "x")) and result.sizes.get("time", 1) > 1
+def _fits_space_time(result: object) -> bool:
+    return is_sweep(result) and bool(_fields(result, "x")) and result.sizes.get("time", 1) > 1
 
 
-def _is_long_run(result: Any) -> bool:
-    return _fits_space_time(result) and result.sizes["time"] > 2 * _MAX_PROFILES
+def _is_long_run(result: object) -> bool:
+    return (
+        is_sweep(result) and _fits_space_time(result) and result.sizes["time"] > 2 * _MAX_PROFILES
+    )
 
 
 PICTURES = [
