@@ -53,8 +53,6 @@ def _repeated(at: Position, shape: Shape) -> Position:
 def _elementwise(call: Call) -> Array:
     node = call.node
     function = _operation(node.name, [node.inputs[0].dtype, node.outputs[0].dtype])
-    if node.params.get("out_dtype") is not None:
-        raise Unsupported(f"{node.name!r} with an output type of its own")
     extra = [call[name] for name in elementwise.PARAMETERS.get(node.name, ())]
     return mapped(call, lambda *elements: function(*elements, *extra))
 

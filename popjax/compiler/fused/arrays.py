@@ -161,7 +161,7 @@ class InRegisters(Array):
         return [part for element in self.elements for part in parts_of(element)]
 
     def __getitem__(self, position: Position) -> Element:
-        if not position:
+        if not position and not self.shape:
             return self.elements[0]
         flat = flat_index(position, self.shape)
         if isinstance(flat, int):

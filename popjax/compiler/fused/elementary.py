@@ -67,7 +67,8 @@ def _coefficients(function: str, degree: int) -> list[float]:
     return _economised([term(k) for k in range(2 * degree + 3)], low, high, degree)
 
 
-def _horner(x: Value, coefficients: Sequence[float]) -> Value:
+def horner(x: Value, coefficients: Sequence[Operand]) -> Value:
+    """The polynomial with these `coefficients`, the constant first."""
     total = x.like(coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         total = fma(x, total, coefficient)
@@ -100,7 +101,7 @@ def _exp_parts(x: Value, tail: Value | None = None) -> tuple[Value, Value, Value
 def _exp_remainder(r: Value) -> Value:
     terms = _coefficients("exp", 9 if r.dtype == FLOAT64 else 4)
     # Two short chains of multiplications in place of one long one.
-    return fma(r, _horner(r * r, terms[1::2]), _horner(r * r, terms[::2]))
+    return fma(r, horner(r * r, terms[1::2]), horner(r * r, terms[::2]))
 
 
 def exp(x: Value, tail: Value | None = None) -> Value:
@@ -131,7 +132,7 @@ def _log_parts(x: Value) -> tuple[Value, Value, Value]:
     f = (bits - (exponent << width)).view(x.dtype) - 1
     s = f / (2 + f)
     square, half = s * s, 0.5 * f * f
-    series = square * _horner(square, _coefficients("atanh", 6 if x.dtype == FLOAT64 else 2))
+    series = square * horner(square, _coefficients("atanh", 6 if x.dtype == FLOAT64 else 2))
     # Not every processor converts vectors of 64-bit integers.
     magic = x.like(1.5 * 2.0**width)
     k = (exponent + magic.view(integers)).view(x.dtype) - magic
@@ -181,8 +182,8 @@ def _circular(x: Value, quarter_turns: int, function: str) -> Value:
     lost = fma(k, -_HALF_PI[2], fma(k, -_HALF_PI[1], exact - rough))
     r = rough + lost
     z, quadrant = r * r, bits + quarter_turns
-    sine = fma(r * z, _horner(z, _coefficients("sin", 5)), r)
-    cosine = fma(z, fma(z, _horner(z, _coefficients("cos", 5)), -0.5), 1)
+    sine = fma(r * z, horner(z, _coefficients("sin", 5)), r)
+    cosine = fma(z, fma(z, horner(z, _coefficients("cos", 5)), -0.5), 1)
     result = where((quadrant & 1).eq(0), sine, cosine)
     result = where((quadrant & 2).eq(0), result, -result)
     return x.builder.when(abs(x) > _MAX_REDUCED_ANGLE, lambda: [x.call(function)], [result])[0]
@@ -206,7 +207,7 @@ def atan2(y: Value, x: Value) -> Value:
     # Beyond tan(pi / 8) the angle is measured from the diagonal, where the series is short again.
     diagonal = ratio > math.sqrt(2) - 1
     t = where(diagonal, (ratio - 1) / (ratio + 1), ratio)
-    angle = fma(t * (t * t), _horner(t * t, _coefficients("atan", 10)), t)
+    angle = fma(t * (t * t), horner(t * t, _coefficients("atan", 10)), t)
     angle = where(diagonal, angle + math.pi / 4, angle)
     angle = where(steep, math.pi / 2 - angle, angle)
     return where(x.view(integers_of(x)) < 0, math.pi - angle, angle).apply("copysign", y)
@@ -233,7 +234,7 @@ def _erfc_of_size(x: Value) -> Value:
     size = where(abs(x) > 30, 30, abs(x))
     square = size * size
     gaussian = exp(-square, -fma(size, size, -square))
-    return gaussian * _horner((size - 4) / (size + 4), _scaled_erfc()) / fma(size, 2, 1)
+    return gaussian * horner((size - 4) / (size + 4), _scaled_erfc()) / fma(size, 2, 1)
 
 
 @in_float64
@@ -243,7 +244,7 @@ def erfc(x: Value) -> Value:
 
 
 def _erf_near_zero(x: Value) -> Value:
-    return x * _horner(x * x, _coefficients("erf", 11)) * (2 / math.sqrt(math.pi))
+    return x * horner(x * x, _coefficients("erf", 11)) * (2 / math.sqrt(math.pi))
 
 
 @in_float64

@@ -23,10 +23,17 @@ def expansion(equation: JaxprEqn) -> ClosedJaxpr | None:
     name = equation.primitive.name
     if name == "while" and equation.params["cond_jaxpr"].out_avals[0].shape:
         return _with_one_test(equation)
+    if name == "call_hi_primitive":  # from JAX 0.12, an operation that says how to expand itself
+        expand = functools.partial(equation.primitive.to_lojax, **equation.params)  # type: ignore[attr-defined]
+        return jax.make_jaxpr(expand)(*_specs(equation))
     if name not in _EXPANSIONS:
         return None
-    specs = tuple(jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars)  # type: ignore[attr-defined]
-    return _traced(name, specs, tuple(equation.params.items()), jnp.result_type(int))
+    return _traced(name, _specs(equation), tuple(equation.params.items()), jnp.result_type(int))
+
+
+def _specs(equation: JaxprEqn) -> tuple[jax.ShapeDtypeStruct, ...]:
+    avals: list[Any] = [x.aval for x in equation.invars]
+    return tuple(jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals)
 
 
 def _with_one_test(equation: JaxprEqn) -> ClosedJaxpr:
@@ -46,8 +53,7 @@ def _with_one_test(equation: JaxprEqn) -> ClosedJaxpr:
 
         return lax.while_loop(lambda now: test(*for_test, *now)[0].any(), step, list(first))
 
-    specs = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]  # type: ignore[attr-defined]
-    return jax.make_jaxpr(loop)(*specs)
+    return jax.make_jaxpr(loop)(*_specs(equation))
 
 
 @functools.lru_cache(maxsize=256)

@@ -17,6 +17,16 @@ from popjax.compiler.fused.rules import Call
 
 _RULES = arithmetic.RULES | control_flow.RULES | indexing.RULES | random_bits.RULES
 _RULES |= eigenvalues.RULES
+# What the rules read, and what changes no result. A later JAX may give a primitive a new meaning
+# through a new parameter, so any other that is set leaves the work to XLA.
+_KNOWN_PARAMETERS = frozenset(
+    """accuracy axes axis bit_width broadcast_dimensions carried compute_left_eigenvectors
+    compute_right_eigenvectors constants dimension dimension_numbers dimensions dtype
+    enable_eigvec_derivs fill_value impl index_dtype indices_are_sorted input_dtype length
+    limit_indices memory_space mode new_dtype new_sizes out_sharding padding_config permutation
+    precision preferred_element_type reverse rounding_method shape sharding sizes slice_sizes
+    start_indices strides unique_indices unroll update_consts update_jaxpr weak_type y""".split()  # noqa: SIM905
+)
 # Indices are 32-bit.
 _MAX_ELEMENTS = 2**30
 
@@ -40,6 +50,9 @@ def check_supported(graph: Graph) -> None:
     for node in graph.nodes:
         if node.name not in _RULES:
             raise Unsupported(f"the operation {node.name!r}")
+        for name in node.params.keys() - _KNOWN_PARAMETERS:
+            if node.params[name] != (1 if name == "num_streams" else None):
+                raise Unsupported(f"the parameter {name!r} of the operation {node.name!r}")
         if any(math.prod(x.shape) > _MAX_ELEMENTS for x in node.outputs):
             raise Unsupported(f"an array of more than {_MAX_ELEMENTS:,} numbers")
         for body in node.bodies:

@@ -158,10 +158,22 @@ def random_program(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(8), *(pytest.param(n, marks=pytest.mark.slow) for n in range(8, 60))]
+    "seed", [*range(8), *(pytest.param(n, marks=pytest.mark.slow) for n in range(8, 32))]
 )
 def test_random_programs(seed, check):
     check(random_program(seed), starts([4, 40, 12, 35][seed % 4]), COUNTS, rtol=1e-9, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(2), *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 14))]
+)
+def test_random_programs_under_vmap_and_jvp(seed, check):
+    def transformed(x, count):
+        program = random_program(100 + seed)
+        rows = jax.vmap(program)(jnp.stack([x, 1 - x]), jnp.stack([count, count + 2]))
+        return rows, jax.jvp(lambda x: program(x, count), (x,), (jnp.cos(x),))[1]
+
+    check(transformed, starts([4, 20, 40][seed % 3]), COUNTS, rtol=1e-8, atol=1e-9)
 
 
 def test_a_cell_does_not_depend_on_its_neighbours(fused):

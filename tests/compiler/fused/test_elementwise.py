@@ -30,6 +30,15 @@ ROUNDED = {
     for name in "acos acosh asin asinh atan atanh cbrt cos cosh erf erfc exp exp2 expm1 log "  # noqa: SIM905
     "erf_inv log1p logistic rsqrt sin sinh tan tanh".split()
 } | {"inverse": lambda x: x**-2, "lgamma": lambda x: lax.lgamma(abs(x) + 2.5)}
+#: Primitives that only later versions of JAX have.
+LATER = {
+    "fma": lambda x: lax.fma(x, x, jnp.ones_like(x)),
+    "fmuladd": lambda x: lax.fmuladd(x, x, jnp.ones_like(x)),
+    "polynomial": lambda x: lax.polynomial(x, [1.0, 5.0, 2.0]),
+    "log2": lambda x: lax.log2(x),
+    "one_minus_square": lambda x: lax.one_minus_square(x),
+}
+ROUNDED |= {name: function for name, function in LATER.items() if hasattr(lax, name)}
 ROUNDED_OF_TWO = {"atan2": lax.atan2, "pow": lax.pow, "nextafter": lax.nextafter}
 BITS = {
     "and": lax.bitwise_and, "or": lax.bitwise_or, "xor": lax.bitwise_xor,
@@ -152,7 +161,10 @@ def test_every_rule_is_among_those_tried():
         return {x.primitive.name for x in all_equations(jax.make_jaxpr(function)(*arguments).jaxpr)}
 
     # The total orders are tried by `searchsorted` in test_arrays.py.
-    assert set(elementwise.RULES) - names(real, jnp.ones(()), 1) <= {"eq_to", "le_to", "lt_to"}
+    assert set(elementwise.RULES) - names(real, jnp.ones(()), 1) <= {
+        *("eq_to", "le_to", "lt_to"),
+        *(name for name in LATER if not hasattr(lax, name)),
+    }
     tried = names(lambda z: [f(z, z) for f in COMPLEX.values()], jnp.complex64(1))
     assert set(complex_numbers.RULES) - tried == {"add_any"}
 
