@@ -10,26 +10,13 @@ from jaxtyping import Array
 
 from popjax.core.precision import float_dtype
 from popjax.core.status import Status, status_if
+from popjax.numerics.bisection import geometric_bisection
 from popjax.numerics.lapack import factorised, solved
 
 _Inputs = TypeVar("_Inputs")
 
 #: Cells across half a patch.
 PATCH_CELLS = 64
-
-_BISECTIONS = 44
-
-
-def _bisect(too_large: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
-    """Bracket the value at which `too_large` turns true, halving on a log scale."""
-
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
-        above = jax.lax.stop_gradient(too_large(middle))
-        return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
-
-    ends = tuple(jax.lax.stop_gradient(jnp.asarray(end, float_dtype())) for end in (low, high))
-    return jax.lax.fori_loop(0, _BISECTIONS, halve, ends)
 
 
 def least_speed(
@@ -46,7 +33,7 @@ def least_speed(
         speed, rise = slope(held, tilt)
         return ~(jnp.isfinite(speed) & (rise < 0))
 
-    tilt = _bisect(past_the_least, 1e-5 / width, 1e3 / width)[0]
+    tilt = geometric_bisection(past_the_least, 1e-5 / width, 1e3 / width)[0]
     # The speed is stationary in the tilt, so first derivatives may hold the tilt fixed. The
     # last term is zero, and supplies the part of second derivatives that comes from its moving.
     step = float(jnp.finfo(float_dtype()).eps ** (1 / 3))
@@ -74,7 +61,7 @@ def critical_length(
         return ~(solved(factorised(matrix), jnp.ones(len(matrix), float_dtype())) > 0).all()
 
     shortest, longest = 1e-6 * width, 2 * PATCH_CELLS * width
-    low, high = _bisect(persists, shortest, longest)
+    low, high = geometric_bisection(persists, shortest, longest)
     always, never = high < shortest * 1.001, low > longest / 1.001
 
     # Inverse iteration gives the leading eigenvectors, and they give the implicit derivative.
