@@ -73,14 +73,14 @@ def integrate(
 
     Samples that would lie beyond `span` repeat the end.
     """
-    zero, method = jnp.zeros((), float_dtype()), system.method
+    zero, method, info = jnp.zeros((), float_dtype()), system.method, jnp.finfo(float_dtype())
     # A state that has already failed is carried through untouched.
     failed = ~jnp.isfinite(largest(y[: system.width]))
     trials = jnp.where(failed, method.max_steps, 0).astype(span.dtype)
     piece = None
     close = schedule.samples > 1 and schedule.stride < _MAX_STRIDE_TO_INTERPOLATE
     if close and system.free and method.tableau.dense:
-        piece = zero, [_sampled(system, y)] * (3 + len(method.tableau.dense))
+        piece = zero, [system.sampled(y)] * (3 + len(method.tableau.dense))
     slope = system.rates(y, zero, constants)
     now = _Progress(y, slope, jnp.zeros_like(span), zero, h, trials, zero, piece)
 
@@ -95,27 +95,29 @@ def integrate(
         goal = jnp.minimum((k + 1) * schedule.stride, span)
         if now.piece is None:
             now = reach(now, goal)
-            return now, [jnp.where(now.n < goal, jnp.nan, x) for x in _sampled(system, now.y)]
+            return now, [jnp.where(now.n < goal, jnp.nan, x) for x in system.sampled(now.y)]
         aligned = jnp.where(k == 0, schedule.samples, k & -k) * schedule.stride
         now = reach(now, goal, jnp.minimum(aligned, span - k * schedule.stride))
         assert now.piece is not None
         inverse, coefficients = now.piece
         between = interpolate(coefficients, 1 - (now.n - goal).astype(float_dtype()) * inverse)
         lost = jnp.where(now.n < goal, jnp.nan, zero)
-        pairs = zip(between, _sampled(system, now.y), strict=True)
-        return now, [jnp.where(now.n > goal, x, end + lost) for x, end in pairs]
+        pairs = zip(between, system.sampled(now.y), strict=True)
+        # Close to underflow the interpolant is all rounding error, and could have either sign.
+        least = jnp.where(now.n > goal, info.tiny / info.eps, jnp.inf)
+        return now, [
+            jnp.where(jnp.abs(x) + jnp.abs(end) > least, x, end + lost) for x, end in pairs
+        ]
 
     if schedule.samples:
         now, samples = jax.lax.scan(sample, now, jnp.arange(schedule.samples, dtype=span.dtype))
+        # This puts the axis of a `vmap` first. JAX needs it where the derivative's rule has it.
+        samples = [jax.lax.reshape(x, (1, *x.shape)).squeeze(0) for x in samples]
     else:
         now, samples = reach(now, span), []
     ruin = jnp.where(_blew_up(system, now), jnp.inf, jnp.nan)
     end = [jnp.where((now.n < span) & ~failed, ruin, x) for x in now.y]
     return Solution(end, samples, now.halvings, now.h)
-
-
-def _sampled(system: System, y: Leaves) -> Leaves:
-    return [x for leaf, x in enumerate(y) if not system.is_rescaled(leaf)]
 
 
 def _stalled(now: _Progress) -> Array:
@@ -167,7 +169,7 @@ def _attempt(
         def interpolated(_: object) -> tuple[Array, Array, _Piece | None]:
             coefficients = method.interpolant(rates, now.y, t, h, trial)
             own = interpolation_error(system, rates, t, h, coefficients, trial)
-            piece = 1 / h, [_sampled(system, x) for x in coefficients]
+            piece = 1 / h, [system.sampled(x) for x in coefficients]
             return jnp.bool_(False), jnp.maximum(error, own), piece
 
         # Unlike a `cond`, a loop of one pass is skipped under `vmap` too if no cell needs it.

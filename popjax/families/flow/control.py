@@ -44,6 +44,10 @@ class System:
     def is_rescaled(self, leaf: int) -> bool:
         return self.rescaled and leaf // self.width % 2 == 1
 
+    def sampled(self, y: Leaves) -> Leaves:
+        """The leaves of `y` that samples record: those that are not rescaled."""
+        return [x for leaf, x in enumerate(y) if not self.is_rescaled(leaf)]
+
 
 class Rounding(NamedTuple):
     """The error that rounding alone may cause."""

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from popjax.core.precision import float_dtype
 from popjax.families.flow.adaptive import Schedule, Solution, integrate
@@ -33,12 +33,28 @@ solve = jax.custom_jvp(integrate, nondiff_argnums=(0, 1))
 solve_forward = jax.custom_jvp(integrate, nondiff_argnums=(0, 1))
 
 
-@functools.partial(solve.defjvp, symbolic_zeros=True)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _solve_in_rule(system: System, schedule: Schedule, y: Leaves, *rest: PyTree) -> Solution:
+    """`solve`, for use in its own derivative.
+
+    Reverse mode strips the rules of derivatives from a `scan`, so a second derivative would be that
+    of the solver's steps. It leaves those inside a `while`, which here makes one pass.
+    """
+    zero = jnp.zeros((), float_dtype())
+    sampled = system.sampled(y) if schedule.samples else []
+    blank = [jnp.zeros((schedule.samples, *x.shape), x.dtype) for x in sampled]
+    return jax.lax.while_loop(
+        lambda now: now[0],
+        lambda _: (False, solve(system, schedule, y, *rest)),
+        (True, Solution(y, blank, zero, zero)),
+    )[1]
+
+
 def _solve_jvp(
     system: System, schedule: Schedule, primals: tuple, tangents: tuple
 ) -> tuple[Solution, Solution]:
     y, (moving, direction) = primals[0], _direction(tangents)
-    solution = solve(system, schedule, *primals)
+    solution = _solve_in_rule(system, schedule, *primals)
     reached = jax.lax.stop_gradient(solution)
 
     @jax.jit  # it is called twice, and traced once
@@ -57,6 +73,10 @@ def _solve_jvp(
 
     zero = jnp.zeros((), float_dtype())
     return solution, Solution(*_as_linear(push, direction, solution[:2]), zero, zero)
+
+
+solve.defjvp(_solve_jvp, symbolic_zeros=True)
+_solve_in_rule.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
 @functools.partial(solve_forward.defjvp, symbolic_zeros=True)
