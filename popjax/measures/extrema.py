@@ -1,5 +1,6 @@
 """The local extrema of an orbit: the points of a bifurcation diagram in continuous time."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -56,21 +57,31 @@ class Extrema(TrajectoryMeasure):
         if not names or (self.observables and len(names) < len(first)):
             raise PopjaxError("Extrema follows observables that are single numbers. Name some.")
 
+        continuous = model.capabilities().time.continuous
+
+        def noted(
+            kept: list[Array], turns: tuple[Array, ...], recent: tuple[Array, ...], now: Array
+        ) -> list[Array]:
+            value = turning_value(recent, now) if continuous else recent[-1]
+            return [
+                jnp.where(turn, jnp.concatenate([value[None], old[:-1]]), old)
+                for turn, old in zip(turns, kept, strict=True)
+            ]
+
         def visit(carry: _Turns, state: State, _: Array) -> tuple[_Turns, None]:
             recent, kept = carry
             now, kept = observe(model, state, names), dict(kept)
             for name in names:
                 _, before, middle = recent[name]
-                value = (
-                    turning_value(recent[name], now[name])
-                    if model.capabilities().time.continuous
-                    else middle
-                )
-                for end, sign in (("minima", -1), ("maxima", 1)):
-                    turns = (sign * (middle - before) > 0) & (sign * (middle - now[name]) >= 0)
-                    old = kept[f"{name}_{end}"]
-                    shifted = jnp.concatenate([value[None], old[:-1]])
-                    kept[f"{name}_{end}"] = jnp.where(turns, shifted, old)
+                rose, fell = middle > before, middle < before
+                turns = fell & (middle <= now[name]), rose & (middle >= now[name])
+                keys = f"{name}_minima", f"{name}_maxima"
+                given = [kept[key] for key in keys], turns, recent[name], now[name]
+                if continuous:  # few samples are turns, so the rest skip the work
+                    both = jax.lax.cond(turns[0] | turns[1], noted, lambda old, *_: old, *given)
+                else:
+                    both = noted(*given)
+                kept.update(zip(keys, both, strict=True))
             return ({name: (*recent[name][1:], now[name]) for name in names}, kept), None
 
         kept = {
