@@ -1,8 +1,24 @@
-"""A sweep of the Rosenzweig-MacArthur model: 64 x 64 cells, 100 time units each, float64."""
+"""Sweeps of flows over 64 x 64 cells in float64, and the wait for a first answer.
 
+- Against heyoka's batch mode: the Hastings-Powell food chain for 1,000 time units, with popjax's
+  default settings, in CPU time after compiling. One job keeps the last state, and the others a
+  state every 10 time units and every 1. heyoka's tolerance is loosened by powers of ten until
+  popjax's largest error is at most twice its own.
+- Against SciPy: the Rosenzweig-MacArthur model for 100 time units.
+- The first `Attractor` and `Lyapunov` of the food chain in a new process with no cache. Set
+  POPJAX_BASELINE to the folder of another checkout to compare with it.
+"""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import harness
+import hastings_powell as chain
 import numpy as np
 from harness import report
 from scipy.integrate import solve_ivp
@@ -49,14 +65,76 @@ def with_popjax(model: pj.Flow, grid: dict = GRID) -> np.ndarray:
     return pj.sweep(model, grid, orbit).x.values.reshape(-1, len(TIMES))
 
 
-def main() -> None:
-    if (factor := harness.scale()) > 1:
+def cpu_timed(function: Callable[[], np.ndarray]) -> tuple[float, np.ndarray]:
+    """The least CPU time of three calls, after one to warm up, and the result."""
+    result, times = function(), []
+    for _ in range(3):
+        began = time.process_time()
+        function()
+        times.append(time.process_time() - began)
+    return min(times), result
 
-        def run(times: int) -> None:
-            with_popjax(RosenzweigMacArthur(), GRID | {"K": np.linspace(1, 6, 64 * times)})
 
-        return harness.report_growth("ODE sweep", run, factor)
+def heyoka_sweep(tolerance: float, times: np.ndarray) -> Callable[[], np.ndarray]:
+    """A compiled sweep of the food chain, which gives states over (cell, time, species)."""
+    import heyoka as hy
 
+    variables, lanes = hy.make_vars(*chain.START), 2 * hy.recommended_simd_size()
+    system = list(zip(variables, chain.equations(*variables, hy.par[0], hy.par[1]), strict=True))
+    start = np.repeat(np.array(list(chain.START.values()))[:, None], lanes, axis=1)
+    solver = hy.taylor_adaptive_batch(system, start, tol=tolerance, fast_math=True)
+    cells = np.array(np.meshgrid(*chain.GRID.values(), indexing="ij")).reshape(2, -1)
+    grid = np.repeat(times[:, None], lanes, axis=1)
+
+    def sweep() -> np.ndarray:
+        states = np.empty((cells.shape[1], len(times), len(variables)))
+        for first in range(0, len(states), lanes):
+            solver.set_time(0.0)
+            solver.state[:], solver.pars[:] = start, cells[:, first : first + lanes]
+            states[first : first + lanes] = solver.propagate_grid(grid)[-1].transpose(2, 0, 1)
+        return states
+
+    return sweep
+
+
+def against_heyoka(every: int) -> None:
+    orbit, times = pj.Orbit(0, 1000, every=every), np.arange(0, 1001.0, every)
+    exact = heyoka_sweep(1e-16, times)()
+    seconds, found = cpu_timed(lambda: pj.sweep(chain.HastingsPowell(), chain.GRID, orbit))
+    states = np.stack([found[name] for name in chain.START], axis=-1).reshape(exact.shape)
+    error = np.abs(states - exact).max()
+    assert error < 1e-5, "heyoka disagrees with popjax"
+    for tolerance in 10.0 ** np.arange(-13, -6):
+        sweep = heyoka_sweep(tolerance, times)
+        if error <= 2 * (theirs := np.abs(sweep() - exact).max()):
+            break
+    rival, job = cpu_timed(sweep)[0], f"Food chain, a state every {every}"
+    print(
+        f"{job}: {seconds:.3f} CPU s at error {error:.1e}; "
+        f"heyoka, tolerance {tolerance:g}: {rival:.3f} s at {theirs:.1e}"
+    )
+    report(f"{job}, CPU time / heyoka's", seconds / rival, at_most=1.2)
+
+
+def first_call(checkout: Path) -> tuple[float, np.ndarray]:
+    """The seconds and the exponents of `chain.first_call` with the popjax in `checkout`."""
+    variables = os.environ | {"PYTHONPATH": str(checkout), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    command = [sys.executable, "-c", "import hastings_powell; hastings_powell.first_call()"]
+    printed = subprocess.check_output(command, cwd=Path(__file__).parent, env=variables, text=True)
+    seconds, *exponents = map(float, printed.split())
+    return seconds, np.array(exponents)
+
+
+def first_answer() -> None:
+    seconds, exponents = first_call(Path(pj.__file__).parents[1])
+    report("First Attractor and Lyapunov, s", seconds)
+    if baseline := os.environ.get("POPJAX_BASELINE"):
+        before, expected = first_call(Path(baseline).resolve())
+        assert np.allclose(exponents, expected, atol=1e-6), "the baseline disagrees"
+        report("First Attractor and Lyapunov, baseline's time / ours", before / seconds, at_least=5)
+
+
+def against_scipy() -> None:
     every = 261  # SciPy is timed on a sample of the cells
     parts = np.array_split(CELLS[::every], harness.CORES)
     with harness.on_all_cores() as spread:
@@ -85,6 +163,19 @@ def main() -> None:
         )
         report(f"ODE sweep, {name}, orbits a second", len(CELLS) / seconds)
         report(f"ODE sweep, {name}, solve_ivp's time / popjax's", rival[0] / seconds, at_least=20)
+
+
+def main() -> None:
+    if (factor := harness.scale()) > 1:
+
+        def run(times: int) -> None:
+            with_popjax(RosenzweigMacArthur(), GRID | {"K": np.linspace(1, 6, 64 * times)})
+
+        return harness.report_growth("ODE sweep", run, factor)
+    for every in (1000, 10, 1):
+        against_heyoka(every)
+    against_scipy()
+    first_answer()
 
 
 if __name__ == "__main__":
