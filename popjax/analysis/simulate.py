@@ -1,10 +1,10 @@
 """The `simulate` driver."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import xarray as xr
+from jax.typing import ArrayLike, DTypeLike
 
 from popjax.core.checks import checked_model
 from popjax.core.measure import Results, Settled
@@ -31,8 +31,8 @@ class Simulation(Orbit):
 def simulate(
     model: Model,
     duration: float,
-    initial: Mapping[str, Any] | None = None,
-    dtype: Any = None,
+    initial: Mapping[str, ArrayLike] | None = None,
+    dtype: DTypeLike | None = None,
     *,
     every: float | None = None,
     observables: str | Sequence[str] | None = None,

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from popjax.core.capabilities import Integrator, VectorField
 from popjax.core.errors import PopjaxError, check_choice
@@ -56,7 +56,7 @@ def count_steps(model: Model, span: float, name: str = "duration", *, exact: boo
 
 
 def _as_state(state: State) -> State:
-    def convert(leaf: Any) -> Array:
+    def convert(leaf: ArrayLike) -> Array:
         # Dropping the weak type keeps a loop's carry the same type from step to step.
         leaf = jnp.asarray(leaf)
         return leaf.astype(leaf.dtype) if getattr(leaf, "weak_type", False) else leaf
@@ -105,7 +105,7 @@ def start(model: Model) -> State:
 def step(model: Model, state: State, n: ArrayLike) -> State:
     """Step number `n`, which starts at time `n * dt`."""
 
-    def like(old: Array, new: Any) -> Array:
+    def like(old: Array, new: Array) -> Array:
         return (
             new
             if jax.dtypes.issubdtype(old.dtype, jax.dtypes.prng_key)
@@ -262,7 +262,7 @@ def observe(model: Model, state: State, names: tuple[str, ...] | None = None) ->
     return {name: jnp.asarray(value, float_dtype()) for name, value in values.items()}
 
 
-def run_status(model: Model, state: State, *results: Any) -> Array:
+def run_status(model: Model, state: State, *results: PyTree) -> Array:
     """The status of a run that ended in `state` and gave `results`."""
     # Book-keeping is left unread, so that XLA can drop it from loops that do not report it.
     dynamic = list(

@@ -26,7 +26,7 @@ from popjax.measures.regime import Regime
 
 # Rates that are often near zero, so that a change in them is judged against a fixed size.
 _EXPONENTS = ("lyapunov", "lyapunov_spectrum", "growth_rate")
-_NUDGE = "_nudge"
+_PERTURBATION = "_perturbation"
 
 
 class Sensitivity(Measure):
@@ -71,7 +71,7 @@ class Sensitivity(Measure):
 
         def measured(x: Array) -> tuple[Results, Results]:
             varied = set_parameters(model, dict(zip(paths, x[:-1], strict=True)))
-            results = self.measure(_nudged(varied, x[-1]))
+            results = self.measure(_perturbed(varied, x[-1]))
             return _smooth(results), results
 
         slopes, results = jax.jacfwd(measured, has_aux=True)(jnp.append(at, 0))
@@ -82,11 +82,11 @@ class Sensitivity(Measure):
             derivatives[f"{name}_sensitivity"] = sensitivity
             elasticity = sensitivity * at / jnp.where(value == 0, 1, value)
             derivatives[f"{name}_elasticity"] = jnp.where(value == 0, jnp.nan, elasticity)
-        meaningless = self._meaningless(model, results, slopes, at)
-        status = first_failure(results["status"], status_if(meaningless, Status.NOT_DIFFERENTIABLE))
+        chaotic = self._is_chaotic(model, results, slopes, at)
+        status = first_failure(results["status"], status_if(chaotic, Status.NOT_DIFFERENTIABLE))
         return with_status(derivatives, status)
 
-    def _meaningless(self, model: Model, results: Results, slopes: Results, at: Array) -> Array:
+    def _is_chaotic(self, model: Model, results: Results, slopes: Results, at: Array) -> Array:
         """Whether the derivatives are ruled by the divergence of nearby orbits."""
         limit = self.max_amplification
         huge, any_known, all_lost = jnp.bool_(False), jnp.bool_(False), jnp.bool_(True)
@@ -98,7 +98,7 @@ class Sensitivity(Measure):
             size += 1e-3 / model.dt if name in _EXPONENTS else 0
             slope = jnp.where(known[..., None], jnp.abs(slope), 0)
             huge |= (slope[..., -1] > limit * size + jnp.finfo(float_dtype()).tiny ** 0.5).any()
-            # An orbit that starts on a map's peak forgets the nudge, but not its parameters.
+            # An orbit that starts on a map's peak forgets the perturbation, but not its parameters.
             huge |= (slope[..., :-1] * jnp.abs(at) > 1e3 * limit * jnp.maximum(size, 1)).any()
             all_lost &= ~jnp.isfinite(slope).all() | ~known.any()
             any_known |= known.any()
@@ -135,37 +135,41 @@ def _smooth_results(measure: Measure, model: Model) -> Results:
     return _smooth(measure(model))
 
 
-def _nudged(model: Model, nudge: Array) -> Model:
-    """`model`, starting from a state that is changed by about the share `nudge`.
+def _perturbed(model: Model, share: Array) -> Model:
+    """`model`, starting from a state that is changed by about that `share`.
 
     A subclass is the one way to reach every run that a user's function might make.
     """
-    earlier = vars(model).get(_NUDGE)
-    copy = object.__new__(_nudgeable(type(model)) if earlier is None else type(model))
-    vars(copy).update(vars(model), **{_NUDGE: nudge if earlier is None else earlier + nudge})
+    earlier = vars(model).get(_PERTURBATION)
+    copy = object.__new__(_perturbable(type(model)) if earlier is None else type(model))
+    vars(copy).update(vars(model), **{_PERTURBATION: share if earlier is None else earlier + share})
     return copy
 
 
 @functools.lru_cache(maxsize=256)
-def _nudgeable(base: Any) -> Any:
+def _perturbable(base: Any) -> Any:
     def initial_state(self: Model) -> State:
         plain = object.__new__(base)
         vars(plain).update(vars(self))
-        nudge, state, written = vars(plain).pop(_NUDGE), start(plain), plain.initial_state()
+        share, state, written = vars(plain).pop(_PERTURBATION), start(plain), plain.initial_state()
         empty = jnp.array([(x == 0).all() for x in jax.tree.leaves(state) if is_float(x)]).all()
         generator = np.random.RandomState(0)
 
         def moved(x: Array, moves: bool) -> Array:
             if not moves:
                 return x
-            return x + nudge * (x + empty) * generator.uniform(0.5, 1.5, x.shape).astype(x.dtype)
+            return x + share * (x + empty) * generator.uniform(0.5, 1.5, x.shape).astype(x.dtype)
 
         state = jax.tree.map(moved, state, plain.capabilities().state.dynamic(state))
         return {key: state[key] for key in written} if isinstance(written, Mapping) else state
 
     field = eqx.field(default=None, kw_only=True, repr=False, metadata={"hidden": True})
-    namespace = {"__annotations__": {_NUDGE: Any}, _NUDGE: field, "__module__": base.__module__}
+    namespace = {
+        "__annotations__": {_PERTURBATION: Any},
+        _PERTURBATION: field,
+        "__module__": base.__module__,
+    }
     subclass = type(base)(base.__name__, (base,), namespace)
-    # Set afterwards, or `Model` would apply `initial` again and undo the nudge.
+    # Set afterwards, or `Model` would apply `initial` again and undo the perturbation.
     subclass.initial_state = initial_state
     return subclass

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class Reaction(NamedTuple):
         return self.made.get(name, Fraction()) - self.used.get(name, Fraction())
 
 
-def parse_reaction(text: Any) -> Reaction:
+def parse_reaction(text: object) -> Reaction:
     """The reaction written as, for example, "A + N -> 1.5 N"."""
     unreadable = PopjaxError(
         f"Cannot read the reaction {text!r}. Write it as 'A + N -> 1.5 N', with '0' for an empty "

@@ -4,13 +4,13 @@ import abc
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn, Self, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from popjax.core.capabilities import Capabilities, LowDensity, Noise, Tuning
 from popjax.core.errors import PopjaxError, whole_number
@@ -19,6 +19,9 @@ from popjax.core.model import Model, State
 from popjax.core.paths import with_fields
 from popjax.families.map import Map
 
+#: The size of some noise: one number, one for each name, or None for no noise.
+Level: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
+
 
 class _Level(ParamInfo):
     def check(self, label: str, value: Any) -> None:
@@ -26,16 +29,16 @@ class _Level(ParamInfo):
             super().check(f"{label}.{name}".rstrip("."), each)
 
 
-class _Serial(ParamInfo):
+class _StreamNumber(ParamInfo):
     def check(self, label: str, value: Any) -> None:
         super().check(label, value)
         if not is_traced(value) and (value is None or np.any(np.asarray(value) % 1)):
             raise PopjaxError(f"{label} numbers a random stream. Give whole numbers, from 0.")
 
 
-def _as_level(value: Any) -> Any:
+def _as_level(value: Level) -> Level:
     if isinstance(value, Mapping):
-        return {name: _as_level(each) for name, each in value.items()}
+        return {name: _as_level(each) for name, each in value.items()}  # type: ignore[misc]
     return as_parameter(float(value) if isinstance(value, bool) else value)
 
 
@@ -64,7 +67,7 @@ class Stochastic(Map):
     `step` stays pure, the state holds no key, and no result depends on how cells are batched.
     """
 
-    observation: Any = level(
+    observation: Level = level(
         None, "size of counting errors; only ParticleFilter uses it", kw_only=True
     )
     replicate: float = eqx.field(
@@ -72,11 +75,11 @@ class Stochastic(Map):
         converter=as_parameter,
         kw_only=True,
         # Up to here float32 holds every whole number.
-        metadata={"popjax": _Serial(0, 2**24, description="number of the random stream")},
+        metadata={"popjax": _StreamNumber(0, 2**24, description="number of the random stream")},
     )
     seed: int = option(0, kw_only=True)
     common_noise: bool = option(False, kw_only=True)
-    _cell: Any = eqx.field(default=None, kw_only=True, repr=False)
+    _cell: _Cell | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:
         check_seed(self.seed)
@@ -141,7 +144,7 @@ class Stochastic(Map):
         )
 
 
-def check_seed(seed: Any) -> None:
+def check_seed(seed: object) -> None:
     whole_number("seed", seed, 0, 2**32 - 1)
 
 

@@ -18,7 +18,7 @@ from popjax.core.fields import ParamInfo, as_parameter, option
 from popjax.core.model import Model, State, is_random
 from popjax.core.precision import float_dtype
 from popjax.core.stepping import check_same_shapes
-from popjax.families.stochastic.base import Stochastic, level, without_tangent_if
+from popjax.families.stochastic.base import Level, Stochastic, level, without_tangent_if
 from popjax.families.stochastic.draws import normals, poisson, with_slope_of
 
 
@@ -44,10 +44,10 @@ class Noisy(Stochastic):
     """
 
     skeleton: Model = eqx.field()  # type: ignore[misc]
-    environmental: Any = level(0.0, "standard deviation of environmental noise")
-    demographic: Any = level(None, "size of one individual, for demographic noise")
+    environmental: Level = level(0.0, "standard deviation of environmental noise")
+    demographic: Level = level(None, "size of one individual, for demographic noise")
     scale: str = option("log", kw_only=True)
-    correlation: Any = eqx.field(
+    correlation: float | None = eqx.field(
         default=None,
         converter=as_parameter,
         kw_only=True,
