@@ -1,6 +1,8 @@
 """Imports point towards `core/`, as docs/architecture.md says."""
 
 import ast
+import graphlib
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -43,3 +45,43 @@ def test_a_layer_imports_only_those_below_it(layer):
     }
     assert imported
     assert imported - {layer} <= MAY_IMPORT[layer]
+
+
+def modules():
+    """The syntax tree of each module, by its dotted name."""
+    paths = {path.relative_to(SOURCE.parent).with_suffix(""): path for path in SOURCE.rglob("*.py")}
+    return {
+        ".".join(name.parts).removesuffix(".__init__"): ast.parse(path.read_text("utf-8"))
+        for name, path in paths.items()
+    }
+
+
+def imported_by(tree, known):
+    """The modules in `known` that `tree` imports, inside functions and for type checking too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in known)
+        elif isinstance(node, ast.ImportFrom) and node.module in known:
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in known else node.module for name in names)
+
+
+def test_no_module_imports_one_that_imports_it_back():
+    trees = modules()
+    graph = {name: set(imported_by(tree, trees)) for name, tree in trees.items()}
+    # The contract is recursive: a capability of a model gives a changed model.
+    graph["popjax.core.capabilities"].remove("popjax.core.model")
+    try:
+        order = list(graphlib.TopologicalSorter(graph).static_order())
+    except graphlib.CycleError as error:
+        pytest.fail(" is imported by ".join(error.args[1]))
+    assert len(order) == len(trees)
+
+
+def test_no_two_classes_have_one_name():
+    homes = defaultdict(list)
+    for module, tree in modules().items():
+        for node in tree.body:
+            if isinstance(node, ast.ClassDef):
+                homes[node.name].append(module)
+    assert {name: found for name, found in homes.items() if len(found) > 1} == {}

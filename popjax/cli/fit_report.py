@@ -122,12 +122,11 @@ def _write(result: Fit, intervals: xr.Dataset, figures: dict[str, Any], out: Pat
         for name in (*_FILES, *(f"{name}.png" for name in _FIGURES)):
             (out / name).unlink(missing_ok=True)
     result.save(out / "fit.json")
-    predictions = None if result.method == "particle" else result.predict()
+    predictions = result.predict()
     write_tables(record_of(result).estimate, intervals, predictions, out)
     if "forecast" in figures:
         write_table(_forecast_table(figures["forecast"]), out / "forecast.csv")
-    if predictions is not None:
-        figures |= dict.fromkeys(("predictions", "residuals"), predictions)
+    figures |= dict.fromkeys(("predictions", "residuals"), predictions)
     for name, data in figures.items():
         figure = np.ravel(plot(data, "residuals" if name == "residuals" else None))[0].figure
         figure.savefig(out / f"{name}.png", dpi=150)

@@ -68,20 +68,18 @@ def compare_fits(
         models: A list of models, or a dict by label. An entry may be a dict that holds `model` and
             its own options of `fit`, such as `time_unit`, `fixed` and `free`.
         census: As for `fit`.
-        method: As for `fit`, but not "particle". Trajectory matching suits every family.
+        method: As for `fit`. Trajectory matching suits every family.
         **options: Options of `fit` for all the models, and of `read_census`.
 
     Returns:
         Over `model`, best first: `log_likelihood`, `num_parameters`, `aic`, `delta_aic`, Akaike's
         `weight`, `converged` and `warnings`; each parameter's `estimate` and `standard_error`; and
-        the `predicted` counts beside the `observed`.
+        the `predicted` counts beside the `observed`. A fit that did not converge has no weight.
     """
     reading = {name: options.pop(name) for name in READ_OPTIONS if name in options}
     entries, census = _entries(models, {"method": method, **options}), as_census(census, reading)
     fits, predictions = {}, {}
     for label, entry in entries.items():
-        if entry["method"] == "particle":
-            raise PopjaxError("compare_fits does not take method='particle'. Compare fit.aic.")
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", PopjaxWarning)
@@ -96,13 +94,13 @@ def compare_fits(
     labels = sorted(fits, key=lambda label: fits[label].aic)
     ranked = [fits[label] for label in labels]
     aic = np.array([each.aic for each in ranked])
-    weight = np.exp((aic[0] - aic) / 2)
+    weight = np.where([each.converged for each in ranked], np.exp((aic[0] - aic) / 2), np.nan)
     columns = {
         "log_likelihood": [each.log_likelihood for each in ranked],
         "num_parameters": [record_of(each).estimate.num_parameters for each in ranked],
         "aic": aic,
         "delta_aic": aic - aic[0],
-        "weight": weight / weight.sum(),
+        "weight": weight / (np.nansum(weight) or np.nan),
         "converged": [each.converged for each in ranked],
         "time_unit": [record_of(each).settings.time_unit for each in ranked],
         "warnings": text(" ".join(each.warnings) for each in ranked),

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from popjax.census import Observations
+from popjax.core.errors import PopjaxError, warn
 from popjax.fitting.wording import text
 
 
@@ -29,3 +30,26 @@ def census_dataset(observations: Observations) -> xr.Dataset:
     if observations.treatments:
         coords["treatment"] = "replicate", text([series.treatment for series in replicates])
     return xr.Dataset({"observed": (("replicate", "time", "observable"), counts)}, coords)
+
+
+def forecast_dataset(
+    observations: Observations,
+    owners: np.ndarray,
+    future: np.ndarray,
+    now: np.ndarray,
+    ahead: np.ndarray,
+    level: float,
+) -> xr.Dataset:
+    """The median and band of `future`, which is over (draw, observable, one of `owners`, ahead)."""
+    failed = np.isnan(future).any(axis=(1, 2, 3))
+    if failed.all():
+        raise PopjaxError("The model overflows or fails before the forecast ends. Shorten it.")
+    if failed.any():
+        warn(f"The model failed in {failed.sum()} of {len(failed)} forecasts, which are left out.")
+    quantiles = np.quantile(future[~failed], [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+    data = census_dataset(observations).isel(replicate=owners)
+    for name, values in zip(("lower", "median", "upper"), quantiles, strict=True):
+        data[f"forecast_{name}"] = ("replicate", "ahead", "observable"), values.transpose(1, 2, 0)
+    return data.assign_coords(
+        ahead=ahead, forecast_time=(("replicate", "ahead"), now[:, None] + ahead)
+    )

@@ -21,8 +21,10 @@ from popjax.core.precision import precision
 from popjax.core.stepping import as_duration
 from popjax.engine.dataset import provenance
 from popjax.engine.designs import Points
+from popjax.fitting.particle import results as particle_results
 from popjax.fitting.problem.covariates import Future, covariates_to_fill
 from popjax.fitting.problem.problem import Problem, make_problem
+from popjax.fitting.problem.settings import grouped
 from popjax.fitting.record import FitRecord
 from popjax.fitting.reports import predictions
 from popjax.fitting.reports.saved import read_record, write_record
@@ -174,27 +176,28 @@ class Fit:
     def predict(self, census: "CensusLike | None" = None, **reading: Any) -> xr.Dataset:
         """`observed`, `predicted` and `residual` counts, and the `r_squared` of each observable.
 
+        A particle fit adds `filtered`: the true number, given the counts up to and at that time.
+
         Args:
             census: Counts that were held out of the fit; by default the fitted ones.
             **reading: Options of `read_census` for them.
         """
         check_keywords(self.predict, reading, () if census is None else READ_OPTIONS)
-        problem, x = self._problem, self._estimate.x
-        if census is None:
+        record, x = self._record, self._estimate.x
+        observations = record.observations
+        if census is not None:
+            sums = {name: column for name, column in observations.columns.items() if "+" in name}
+            other = as_census(census, {"columns": sums or None} | reading)
+            observations = other.match(record.observables, covariates_to_fill(record.model))
+            observations = grouped(observations, record.settings)
+            predictions.check_alike(record.observations, observations)
+        if self.method == "particle":
+            data = particle_results.predict(record, observations)
+        elif census is None:
+            problem = self._problem
             data = predictions.beside_counts(problem, x, problem.fitted(x[None])[0], problem.counts)
         else:
-            counted = self._record.observations.names
-            if sums := {name: name for name in counted if "+" in name}:
-                reading = {
-                    "columns": {k: self._record.observations.columns[k] for k in sums}
-                } | reading
-            data = predictions.predict_other(
-                problem,
-                x,
-                as_census(census, reading).match(
-                    self._record.observables, covariates_to_fill(self._record.model)
-                ),
-            )
+            data = predictions.predict_other(self._problem, x, observations)
         return self._stamped(data, "prediction")
 
     def cross_validate(self, *, progress: bool | None = None) -> xr.Dataset:
@@ -226,8 +229,11 @@ class Fit:
         """
         duration = as_duration("duration", duration, positive=True)
         check_level(level)
-        problem, x = self._problem, self._draws(num, sampling, seed)
-        data = forecast(problem, self._estimate, x, duration, level, seed, covariates or {})
+        x, futures = self._draws(num, sampling, seed), covariates or {}
+        if self.method == "particle":
+            data = particle_results.forecast(self._record, x, duration, level, seed, futures)
+        else:
+            data = forecast(self._problem, self._estimate, x, duration, level, seed, futures)
         return self._stamped(data, "forecast", level=level, seed=seed)
 
     def sample(
@@ -298,15 +304,14 @@ class Fit:
 
     def export(self, folder: str | os.PathLike, intervals: str = "wald") -> None:
         """Write estimates.csv, with intervals by the method `intervals`, and predictions.csv."""
-        predicted = None if self.method == "particle" else self.predict()
-        write_tables(self._estimate, self.intervals(intervals), predicted, Path(folder))
+        write_tables(self._estimate, self.intervals(intervals), self.predict(), Path(folder))
 
     @functools.cached_property
     def _problem(self) -> Problem:
         if self.method == "particle":
             raise PopjaxError(
-                "A fit by the particle filter gives standard errors, intervals('wald'), sample() "
-                "and regimes(). For the rest, simulate fit.model or sweep its likelihood."
+                "A fit by the particle filter has no profiles, bootstrap or cross-validation. Use "
+                "intervals('wald'), or sweep pj.ParticleFilter over fit.model."
             )
         problem = make_problem(
             self._record.model,
@@ -342,9 +347,12 @@ class Fit:
         if sampling == "bootstrap":
             refits = self._refits(num, seed, None)
             return refits[~np.isnan(refits).any(axis=1)]
-        draws.check_determined(self._estimate)
+        estimate = self._estimate
+        if self.method == "particle":
+            estimate = draws.with_vanishing_noise_held(estimate)
+        draws.check_determined(estimate)
         return draws.normal_draws(
-            self._estimate, whole_number("num", num, 1), whole_number("seed", seed, 0)
+            estimate, whole_number("num", num, 1), whole_number("seed", seed, 0)
         )
 
     @functools.cached_property

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 #: The values at rows of points, each with fresh noise; NaN where there is none.
-Noisy = Callable[[np.ndarray], np.ndarray]
+NoisyFunction = Callable[[np.ndarray], np.ndarray]
 
 ASCENT_STEPS = 100
 MAX_ROUNDS = 16
@@ -26,7 +26,7 @@ class Peak(NamedTuple):
     converged: bool
 
 
-def ascend(values: Noisy, point: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def ascend(values: NoisyFunction, point: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """A point near the maximum, which may lie several units from `point`."""
     import optax
 
@@ -60,13 +60,22 @@ def _quadratic(z: np.ndarray, found: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return fitted[1 : size + 1], -(upper + upper.T), scatter
 
 
-def settle(values: Noisy, point: np.ndarray, noise: float, random: np.random.Generator) -> Peak:
-    """The peak near `point`, of a function whose values have the standard deviation `noise`."""
+def settle(
+    values: NoisyFunction,
+    point: np.ndarray,
+    shape: np.ndarray,
+    noise: float,
+    random: np.random.Generator,
+) -> Peak:
+    """The peak near `point`, of a function whose values have the standard deviation `noise`.
+
+    The columns of `shape` are the axes of the first cloud.
+    """
     size = len(point)
     pairs = max((size + 1) * (size + 2), 32)
     # The cloud spans a standard error, or more if the noise would hide the curvature.
     drop = float(np.clip(noise, 1, 4))
-    shape, covariance = 0.05 * np.eye(size), np.full((size, size), np.nan)
+    covariance = np.full((size, size), np.nan)
     points, found, calm = np.empty((0, size)), np.empty(0), 0
     for _ in range(MAX_ROUNDS):
         z = random.normal(size=(pairs, size))

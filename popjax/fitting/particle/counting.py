@@ -11,6 +11,7 @@ from popjax.census import Observations
 from popjax.core.errors import PopjaxError
 from popjax.families.stochastic.draws import poisson
 from popjax.families.stochastic.noisy import shifted
+from popjax.fitting.problem.likelihood import from_scale, to_scale
 
 #: The scale on which each kind of continuous error is normal.
 SCALES = {"lognormal": "log", "sqrt": "sqrt", "normal": "raw"}
@@ -70,3 +71,16 @@ def truth_behind(errors: str, count: Array, size: Array, z: Array) -> Array:
     if errors == "negative-binomial":
         mean = shifted(mean, size * z[1], "log")
     return poisson(z[0], mean)
+
+
+@np.errstate(all="ignore")
+def draw_counts(
+    errors: str, truths: np.ndarray, sizes: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """Counts of `truths`, none of them negative; NaN where there is no true number."""
+    if errors in SCALES:
+        scale, noise = SCALES[errors], sizes * random.standard_normal(truths.shape)
+        return from_scale(to_scale(truths, scale) + noise, scale)
+    valid = (truths >= 0) & (truths < 1e15)
+    means, dispersion = np.where(valid, truths, 0), np.fmax(sizes**2, 1e-12)
+    return np.where(valid, random.poisson(random.gamma(1 / dispersion, means * dispersion)), np.nan)

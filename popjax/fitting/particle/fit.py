@@ -12,7 +12,10 @@ from popjax.core.model import Model
 from popjax.core.paths import parameter_info, parameters
 from popjax.core.precision import precision
 from popjax.fitting.estimate import Coefficient, Estimate
+from popjax.fitting.particle.counting import SCALES
 from popjax.fitting.particle.maximise import ParticleEstimate, maximise, with_noise
+from popjax.fitting.problem.covariates import Covariates
+from popjax.fitting.problem.observation import ObservationModel
 from popjax.fitting.problem.settings import FitSettings
 from popjax.fitting.problem.unknowns import Roles, parameter_roles, with_fixed
 from popjax.fitting.search import one_step_estimates
@@ -25,10 +28,19 @@ def _check(observations: Observations, settings: FitSettings) -> None:
             "method='particle' takes one step to a census interval. In place of time_unit=, give "
             "read_census an interval=."
         )
-    if settings.events or settings.detection or any(s.covariates for s in observations.replicates):
-        raise PopjaxError("method='particle' does not take events, detection or covariates.")
     if settings.initial == "shared" or any(p.startswith("initial.") for p in settings.fixed):
         raise PopjaxError("method='particle' takes only initial='observed' or initial='model'.")
+
+
+def errors_of(settings: FitSettings) -> str:
+    """The distribution of counting errors, as `ParticleFilter` names it."""
+    return {"log": "lognormal", "sqrt": "sqrt"}.get(settings.scale, settings.errors)
+
+
+def observation_model(
+    model: Model, observations: Observations, settings: FitSettings
+) -> ObservationModel:
+    return ObservationModel.of(model, observations.names, settings.events, settings.detection)
 
 
 def _from_skeleton(
@@ -38,11 +50,11 @@ def _from_skeleton(
     roles: Roles,
     starts: int,
     seed: int,
-) -> Model:
-    """`model` at the estimates of a quick fit without noise, since the filter's search is local."""
+) -> dict[str, float]:
+    """The estimates of a quick fit without noise, since the filter's search is local."""
     noise = model.capabilities().noise
     if noise is None or noise.skeleton is None or starts == 1:
-        return model
+        return {}
     skeleton = noise.skeleton()
 
     def inner(paths: Iterable[str]) -> dict[str, str]:
@@ -53,7 +65,7 @@ def _from_skeleton(
     free = list(inner(roles.free))
     simpler = dataclasses.replace(settings, fixed=fixed, free=free, per_treatment=[])
     found = one_step_estimates(skeleton, observations, simpler, starts, seed)
-    return model if found is None else model.replace(dict(zip(free, found, strict=True)))
+    return {} if found is None else dict(zip(free, found, strict=True))
 
 
 def _row(model: Model, path: str, treatment: str | None, value: float) -> Coefficient:
@@ -68,7 +80,11 @@ def _row(model: Model, path: str, treatment: str | None, value: float) -> Coeffi
 
 def _warnings(found: ParticleEstimate, names: np.ndarray, flat: np.ndarray) -> Iterator[str]:
     if not found.converged:
-        yield "The fit did not converge. Start nearer the truth, or give more particles=."
+        yield (
+            "The fit did not converge: its independent searches disagree, or the filter is too "
+            "noisy. Give more particles=, start nearer the truth, or use method='one-step' if the "
+            "counts are nearly exact."
+        )
     if found.on_bound.any():
         yield f"{listed(list(names[found.on_bound]))}: on a bound, so without a standard error."
     if (flat := flat & ~found.on_bound).any():
@@ -77,6 +93,15 @@ def _warnings(found: ParticleEstimate, names: np.ndarray, flat: np.ndarray) -> I
         yield (
             f"The log-likelihood has a Monte Carlo error of {found.monte_carlo_error:.2g}, which "
             "blurs the estimates and the AIC. Give more particles=."
+        )
+
+
+def _of_zeros(observations: Observations, errors: str) -> Iterator[str]:
+    repeated = ((s.counts[1:] == 0) & (s.counts[:-1] == 0) for s in observations.replicates)
+    if errors in SCALES and (count := sum(map(np.count_nonzero, repeated))):
+        yield (
+            f"{count} zeros follow zeros. If the population was gone they say nothing, yet they "
+            "shrink the errors. Leave them out, or use errors='negative-binomial'."
         )
 
 
@@ -91,7 +116,7 @@ def by_particles(
 ) -> tuple[Model, Estimate]:
     """The random model that was fitted, which is `model` with noise if it had none."""
     _check(observations, settings)
-    errors = {"log": "lognormal", "sqrt": "sqrt"}.get(settings.scale, settings.errors)
+    errors = errors_of(settings)
     given, model = model, with_fixed(with_noise(model, observations, errors), settings.fixed)
     if settings.free is not None:
         # A noise that the user did not size has only a guess for its value.
@@ -99,11 +124,14 @@ def by_particles(
         unsized = [n for n in ("environmental", "observation") if not np.any(own.get(n, 0))]
         added = [n for n in unsized if n in parameters(model) and n not in settings.fixed]
         settings = dataclasses.replace(settings, free=[*settings.free, *added])
+    covariates = Covariates.of(model, observations, settings.time_unit)
+    trial = covariates.trial_model()
     with precision():
+        counting = observation_model(trial, observations, settings)
         roles = parameter_roles(model, observations, settings)
     size = {} if particles is None else {"particles": whole_number("particles", particles, 2)}
     found = maximise(
-        _from_skeleton(model, observations, settings, roles, starts, seed),
+        trial.replace(_from_skeleton(model, observations, settings, roles, starts, seed)),
         observations,
         roles.free,
         per_treatment=roles.separate,
@@ -112,6 +140,9 @@ def by_particles(
         errors=errors,
         seed=seed,
         progress=progress,
+        also_from=[trial],
+        counting=counting,
+        covariates=covariates,
         **size,
     )
     rows = [
@@ -133,7 +164,11 @@ def by_particles(
         error_covariance=None,
         initial={},
         diagnostics={},
-        search=f"the log-likelihood has a Monte Carlo error of {found.monte_carlo_error:.2g}",
-        warnings=tuple(_warnings(found, np.array([row.name for row in rows]), flat)),
+        search="{} of {} searches reached this optimum, ".format(*found.searches)
+        + f"whose Monte Carlo error is {found.monte_carlo_error:.2g}",
+        warnings=(
+            *_warnings(found, np.array([row.name for row in rows]), flat),
+            *_of_zeros(observations, errors),
+        ),
         notes=(),
     )

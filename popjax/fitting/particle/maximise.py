@@ -1,29 +1,40 @@
-"""Maximum likelihood by the particle filter."""
+"""Maximum likelihood by the particle filter, from the maximum of a Gaussian approximation."""
 
-import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from popjax.census import Observations
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError
-from popjax.core.fields import ParamInfo
 from popjax.core.model import Model
-from popjax.core.paths import get_parameter, parameter_info, set_parameters, with_fields
+from popjax.core.paths import get_parameter, parameter_info, with_fields
 from popjax.core.precision import precision
-from popjax.core.status import Status
-from popjax.engine.tiles import map_cells, progress_bar
-from popjax.families.stochastic.base import as_key, check_seed
+from popjax.engine.tiles import progress_bar
+from popjax.families.stochastic.base import check_seed
 from popjax.families.stochastic.noisy import Noisy
-from popjax.fitting.particle.bootstrap import Filter, check_start, make_filter, noise_of
-from popjax.fitting.particle.climb import ASCENT_STEPS, MAX_ROUNDS, ascend, settle
+from popjax.fitting.particle.bootstrap import check_start, make_filter, noise_of
+from popjax.fitting.particle.climb import MAX_ROUNDS, Peak, ascend, settle
+from popjax.fitting.particle.coordinates import Coordinates
+from popjax.fitting.particle.counting import SCALES
 from popjax.fitting.particle.measure import check_options
+from popjax.fitting.particle.problem import ParticleProblem
+from popjax.fitting.problem.covariates import Covariates
+from popjax.fitting.problem.observation import ObservationModel
+from popjax.numerics.fisher_scoring import Box, minimise
 
 _REPEATS = 16
+_MAX_SEARCHES = 4
+# Factors on the process noise and on the counting error, from which the approximation is climbed.
+_SPLITS = ((1, 1), (1, 0.1), (0.1, 1))
+# The filter fails if counts are much more precise than predictions. A counting error of this share
+# of the error of prediction is a hundredth of its variance, and so is as good as none.
+_MIN_COUNTING_SHARE = 0.1
+# In units of log-likelihood.
+_SAME_WITHIN, _BEATEN_BY, _MAX_SCATTER_TO_SETTLE = 0.7, 0.2, 5.0
 # In the search's coordinates: a standard error that means "unknown", and the way to a bound.
 _FLAT_BEYOND = 3.0
 _TO_A_BOUND = 12.0
@@ -39,6 +50,7 @@ class ParticleEstimate(NamedTuple):
         log_likelihood: From the mean likelihood of several runs of the filter.
         monte_carlo_error: The standard deviation of the log-likelihood of one run.
         on_bound: Whether a bound fits as well as each estimate does.
+        searches: How many independent searches agreed, and how many were made.
     """
 
     model: Model
@@ -50,6 +62,7 @@ class ParticleEstimate(NamedTuple):
     num_observations: int
     converged: bool
     on_bound: np.ndarray
+    searches: tuple[int, int]
 
 
 def with_noise(model: Model, observations: Observations, errors: str) -> Model:
@@ -67,53 +80,103 @@ def with_noise(model: Model, observations: Observations, errors: str) -> Model:
     return noisy
 
 
-@dataclasses.dataclass(frozen=True)
-class _Coordinates:
-    """Maps the real line onto each unknown's range: by a logistic, an exponential or a factor."""
+class _Start(NamedTuple):
+    """Where the particle filter's searches begin.
 
-    low: np.ndarray
-    high: np.ndarray
-    unit: np.ndarray
+    Attributes:
+        shape: Axes of about a standard error, if the Gaussian approximation gave them.
+        gaussian: Minus that approximation's log-likelihood at rows of points.
+    """
 
-    @classmethod
-    def around(cls, bounds: list[ParamInfo], start: np.ndarray) -> "_Coordinates":
-        low = np.array([-np.inf if info.low is None else info.low for info in bounds], float)
-        high = np.array([np.inf if info.high is None else info.high for info in bounds], float)
-        return cls(low, high, np.where(start == 0, 1, np.abs(start)))
-
-    def _by_range(self, both: Any, above: Any, below: Any, neither: Any) -> np.ndarray:
-        low, high = np.isfinite(self.low), np.isfinite(self.high)
-        return np.where(low, np.where(high, both, above), np.where(high, below, neither))
-
-    @np.errstate(all="ignore")
-    def values(self, point: np.ndarray) -> np.ndarray:
-        low, high, grown = self.low, self.high, np.exp(point)
-        share = 1 / (1 + np.exp(-point))
-        return self._by_range(
-            low + (high - low) * share, low + grown, high - grown, self.unit * point
-        )
-
-    @np.errstate(all="ignore")
-    def point(self, values: np.ndarray) -> np.ndarray:
-        above, below = np.log(values - self.low), np.log(self.high - values)
-        # A start on a bound is moved a little inside.
-        point = self._by_range(above - below, above, below, values / self.unit)
-        return np.nan_to_num(point, neginf=-4.0, posinf=4.0)
-
-    def slopes(self, point: np.ndarray) -> np.ndarray:
-        return (self.values(point + 1e-5) - self.values(point - 1e-5)) / 2e-5
+    space: Coordinates
+    point: np.ndarray
+    shape: np.ndarray | None = None
+    gaussian: Callable[[np.ndarray], np.ndarray] | None = None
 
 
-def _log_likelihood(
-    shared: tuple[Model, Filter, tuple[str, ...]], table: Array, words: Array
-) -> Array:
-    model, laid_out, paths = shared
+def _kinds(problem: ParticleProblem, name: str) -> np.ndarray:
+    return np.array([re.split(r"[.\[]", path)[0] == name for path, _ in problem.unknowns])
 
-    def model_of(replicate: Array) -> Model:
-        return set_parameters(model, dict(zip(paths, table[replicate], strict=True)))
 
-    value, _, status = laid_out.run(model_of, as_key(words))
-    return jnp.where(status == Status.OK, value, jnp.nan)
+def _start(
+    problem: ParticleProblem, given: np.ndarray, box: Box, smooth: bool, seed: int
+) -> _Start:
+    """The maximum of the ensemble Kalman filter's likelihood, from the rows of `given`."""
+    process, counting = _kinds(problem, "environmental"), _kinds(problem, "observation")
+    plain = _Start(Coordinates(*box, np.full(len(process), np.nan)), given[0])
+    plain = plain._replace(point=plain.space.point(given[0]))
+    if not smooth:
+        return plain
+    # Either kind of noise can pass for the other, so each is tried as the greater.
+    x = np.concatenate([given * np.where(process, a, np.where(counting, b, 1)) for a, b in _SPLITS])
+    ends = minimise(
+        lambda x, _: problem.gaussian(x, seed)[0],
+        np.unique(x, axis=0),
+        box,
+        tolerance=1e-3,
+        iterations=100,
+        race=True,
+    )
+    if not np.isfinite(ends.value).any():
+        return plain
+    best = ends.x[ends.value.argmin()]
+    names, typical = problem.laid_out.counting.names, problem.gaussian(best[None], seed)[1][0]
+    floor, unit = np.where(process | counting, 0.0, np.nan), np.maximum(np.abs(best), box.typical)
+    if problem.laid_out.errors in SCALES:
+        for at in np.flatnonzero(counting):
+            name = problem.unknowns[at][0].removeprefix("observation.")
+            floor[at] = _MIN_COUNTING_SHARE * (
+                typical[names.index(name)] if name in names else typical.min()
+            )
+    space = Coordinates(box.low, box.high, unit, floor)
+    point = space.point(best)
+    around = point + 1e-3 * np.concatenate([np.eye(len(point)), -np.eye(len(point))])
+    slopes = problem.gaussian(space.values(around), seed)[0].gradient * space.slopes(around)
+    hessian = np.nan_to_num(np.subtract(*np.split(slopes, 2)) / 2e-3, posinf=0, neginf=0)
+    bends, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    shape = axes / np.sqrt(np.abs(bends) + 4)
+    return _Start(space, point, shape, lambda u: problem.gaussian(space.values(u), seed)[0].value)
+
+
+class _Found(NamedTuple):
+    """Where a search ended, with the likelihood there and the scatter of one run's."""
+
+    peak: Peak
+    value: float
+    error: float
+
+
+def _searches(
+    problem: ParticleProblem, start: _Start, random: np.random.Generator, tick: Callable[[], object]
+) -> Iterator[_Found]:
+    """Searches with their own random numbers and, after the first, from their own starts."""
+    size, particles = len(start.point), problem.laid_out.particles
+    few = min(particles, max(particles // 4, 250))
+
+    def values(points: np.ndarray, particles: int | None = None) -> np.ndarray:
+        tick()
+        return problem.log_likelihoods(start.space.values(points), random, particles)
+
+    def at(point: np.ndarray) -> tuple[float, float]:
+        return _summary(values(np.tile(point, (_REPEATS, 1))))
+
+    shape = 0.05 * np.eye(size) if start.shape is None else start.shape
+    axes = np.eye(size) if start.shape is None else 5 * shape
+    for number in range(_MAX_SEARCHES):
+        point = start.point + shape @ random.choice([-1.5, 1.5], size) * (number > 0)
+        if start.shape is None or number > 1 or at(point)[1] > _MAX_SCATTER_TO_SETTLE:
+            shift = ascend(lambda z, u=point: values(u + z @ axes.T, few), np.zeros(size), random)  # type: ignore[misc]
+            point = point + axes @ shift
+        peak = settle(values, point, shape, min(at(point)[1], 4), random)
+        yield _Found(peak, *at(peak.point))
+
+
+def _agreeing(found: list[_Found]) -> list[_Found]:
+    """The searches that settled as high as the best did, but for the Monte Carlo error."""
+    best = max(found, key=lambda each: each.value)
+    margin = _SAME_WITHIN + min(2 * best.error * math.sqrt(2 / _REPEATS), 1)
+    close = [each for each in found if each.value > best.value - margin and np.isfinite(each.value)]
+    return sorted(close, key=lambda each: (not each.peak.converged, -each.value))
 
 
 def maximise(
@@ -128,6 +191,9 @@ def maximise(
     initial: str = "observed",
     seed: int = 0,
     progress: bool | None = None,
+    also_from: Sequence[Model] = (),
+    counting: ObservationModel | None = None,
+    covariates: Covariates | None = None,
 ) -> ParticleEstimate:
     """Maximise the likelihood of `ParticleFilter`, from the model's own values.
 
@@ -135,6 +201,7 @@ def maximise(
         free: The paths to estimate.
         per_treatment: Those that have a value for each treatment.
         held: The values of paths that are fixed, but differ between treatments.
+        also_from: Models that hold other values to start from.
     """
     check_options(errors, particles, initial)
     check_seed(seed)
@@ -142,58 +209,77 @@ def maximise(
     idle = {"replicate", *(["observation"] if errors == "poisson" else [])}
     paths = [p for p in dict.fromkeys([*free, *per_treatment]) if p.split(".")[0] not in idle]
     treatments = [series.treatment for series in observations.replicates]
-    owners = [[(p, name if p in per_treatment else None) for p in paths] for name in treatments]
-    unknowns = list(dict.fromkeys(key for keys in zip(*owners, strict=True) for key in keys))
+    unknowns = [
+        (p, t) for p in paths for t in (dict.fromkeys(treatments) if p in per_treatment else [None])
+    ]
     if not unknowns:
         raise PopjaxError("Every parameter is fixed, so there is nothing to estimate. Free some.")
-    index = np.array([[unknowns.index(key) for key in keys] for keys in owners])
-    known = np.array(
-        [[values[str(name)] for values in held.values()] for name in treatments], float
-    )
     with precision():
-        fine = make_filter(model, observations, errors, particles, initial)
-        if fine.from_census:
-            check_start(model, observations)
-        start = np.array([float(get_parameter(model, path)) for path, _ in unknowns])
-        space = _Coordinates.around([parameter_info(model, path) for path, _ in unknowns], start)
-    if fine.num_observations <= len(unknowns):
+        laid_out = make_filter(
+            model, observations, errors, particles, initial, counting, covariates
+        )
+        if laid_out.from_census:
+            check_start(model, laid_out.counting)
+        given = np.array(
+            [[get_parameter(m, p) for p, _ in unknowns] for m in (model, *also_from)], float
+        )
+        bounds = [parameter_info(model, path) for path, _ in unknowns]
+    if laid_out.num_observations <= len(unknowns):
         raise PopjaxError(
-            f"The census gives {fine.num_observations} usable counts, too few to estimate "
+            f"The census gives {laid_out.num_observations} usable counts, too few to estimate "
             f"{len(unknowns)} numbers. Hold some with fixed=, or add censuses."
         )
-    rough = dataclasses.replace(fine, particles=min(particles, max(particles // 4, 250)))
-    random = np.random.default_rng(seed)
+    low = np.array([-np.inf if info.low is None else info.low for info in bounds], float)
+    high = np.array([np.inf if info.high is None else info.high for info in bounds], float)
+    box = Box(low, high, np.where(given[0] == 0, 1, np.abs(given[0])))
+    problem = ParticleProblem.of(model, observations, laid_out, unknowns, held)
+    start = _start(problem, given, box, noise_of(model).scale is not None, seed)
+    space, random, found = start.space, np.random.default_rng(seed), []
 
-    def evaluate(points: np.ndarray, laid_out: Filter = fine) -> np.ndarray:
-        fixed = np.broadcast_to(known, (len(points), *known.shape))
-        tables = np.concatenate([space.values(points)[:, index], fixed], axis=2)
-        keys = random.integers(2**32, size=(len(points), 2), dtype=np.uint32)
-        bar.update()
-        return map_cells(_log_likelihood, (model, laid_out, (*paths, *held)), tables, keys, tile=1)
+    def at(points: np.ndarray, repeats: int) -> np.ndarray:
+        x = np.repeat(space.values(points), repeats, axis=0)
+        return problem.log_likelihoods(x, random).reshape(len(points), repeats)
 
-    with progress_bar(ASCENT_STEPS + MAX_ROUNDS + 3, progress, "round") as bar:
-        point = ascend(lambda points: evaluate(points, rough), space.point(start), random)
-        peak = settle(evaluate, point, _summary(evaluate(np.tile(point, (_REPEATS, 1))))[1], random)
-        value, error = _summary(repeats := evaluate(np.tile(peak.point, (_REPEATS, 1))))
-        moves = _TO_A_BOUND * np.concatenate([np.eye(len(start)), -np.eye(len(start))])
-        at_bounds = (
-            evaluate(np.repeat(peak.point + moves, 4, axis=0)).reshape(2, -1, 4).mean(axis=2)
+    with progress_bar(2 * (MAX_ROUNDS + 3), progress, "round") as bar:
+        for search in _searches(problem, start, random, bar.update):
+            found.append(search)
+            agreeing = _agreeing(found)
+            if converged := len(agreeing) > 1 and agreeing[0].peak.converged:
+                break
+    if not agreeing:
+        raise PopjaxError(
+            "No particle could have given the counts, at any values that the search tried. Start "
+            "nearer the truth, or choose errors that allow more, such as 'sqrt'."
         )
+    peak = agreeing[0].peak
+    if start.gaussian:
+        # The approximation's maximum has no Monte Carlo error, so it stands unless it is beaten.
+        points = np.array([start.point, peak.point])
+        (own, scatter), (rival, _) = map(_summary, at(points, 4 * _REPEATS))
+        if own > rival - _BEATEN_BY - min(scatter / 4, 0.5):
+            peak = peak._replace(point=start.point)
+        elif scatter > _MAX_SCATTER_TO_SETTLE and np.diff(start.gaussian(points))[0] > 2:
+            converged = False  # The filter is too noisy there to say that it is worse.
+    value, error = _summary(repeats := at(peak.point[None], 4 * _REPEATS)[0])
 
+    moves = _TO_A_BOUND * np.concatenate([np.eye(len(low)), -np.eye(len(low))])
+    at_bounds = at(peak.point + moves, 4).mean(axis=1).reshape(2, -1)
     as_good = (at_bounds > np.nanmean(repeats) - 0.25 - error).any(axis=0)
-    slopes = np.where(np.diag(peak.covariance) < _FLAT_BEYOND**2, space.slopes(peak.point), np.nan)
-    values = space.values(peak.point)
-    first = zip((*paths, *held), [*values[index[0]], *known[0]], strict=True)
+    least = np.abs(peak.point) < 0.3 * np.sqrt(np.diag(peak.covariance))
+    on_bound = np.where(space.deviations, least, as_good & (np.isfinite(low) | np.isfinite(high)))
+    known = (np.diag(peak.covariance) < _FLAT_BEYOND**2) & ~(on_bound & space.deviations)
+    slopes, values = np.where(known, space.slopes(peak.point), np.nan), space.values(peak.point)
     return ParticleEstimate(
-        model=set_parameters(model, dict(first)),
+        model=problem.first_model(values),
         unknowns=unknowns,
         values=values,
         covariance=slopes[:, None] * peak.covariance * slopes,
         log_likelihood=value,
         monte_carlo_error=error,
-        num_observations=fine.num_observations,
-        converged=peak.converged,
-        on_bound=as_good & (np.isfinite(space.low) | np.isfinite(space.high)),
+        num_observations=laid_out.num_observations,
+        converged=converged,
+        on_bound=on_bound,
+        searches=(len(agreeing), len(found)),
     )
 
 
@@ -201,8 +287,5 @@ def _summary(repeats: np.ndarray) -> tuple[float, float]:
     """The log of the mean likelihood of some runs, and the scatter of their logs."""
     found = repeats[~np.isnan(repeats)]
     if len(found) < 2:
-        raise PopjaxError(
-            "No particle could have given the counts, at any values that the search tried. Start "
-            "nearer the truth, or choose errors that allow more, such as 'sqrt'."
-        )
+        return -math.inf, math.inf
     return float(np.logaddexp.reduce(found) - np.log(len(repeats))), float(found.std(ddof=1))

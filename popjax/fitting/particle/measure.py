@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from popjax.census import Census, Observations, as_census
+from popjax.census import Census, CensusLike, Observations, as_census
 from popjax.core.errors import check_choice, whole_number
 from popjax.core.fields import is_traced, option
 from popjax.core.labels import Labels
@@ -13,15 +13,16 @@ from popjax.core.model import Model
 from popjax.core.status import with_status
 from popjax.fitting.particle.bootstrap import check_start, make_filter, matched, noise_of
 from popjax.fitting.particle.counting import ERRORS
+from popjax.fitting.problem.observation import ObservationModel
 
 _MAX_PARTICLES = 10**7
 
 
-def _as_census(census: Any) -> Census | Observations:
+def _as_census(census: "CensusLike | Observations") -> Census | Observations:
     return census if isinstance(census, Observations) else as_census(census)
 
 
-def check_options(errors: Any, particles: Any, initial: Any) -> None:
+def check_options(errors: str, particles: int, initial: str) -> None:
     check_choice("distribution of errors", errors, ERRORS)
     check_choice("rule for initial states", initial, ("observed", "model"))
     whole_number("particles", particles, 2, _MAX_PARTICLES)
@@ -61,14 +62,14 @@ class ParticleFilter(Measure):
     def _measure(self, model: Model) -> Results:
         observations = matched(model, self.census)
         laid_out = make_filter(model, observations, self.errors, self.particles, self.initial)
-        value, effective, status = laid_out.run(lambda _: model, noise_of(model).stream())
+        value, effective, status, _ = laid_out.run(lambda _: model, noise_of(model).stream())
         return with_status({"log_likelihood": value, "effective_particles": effective}, status)
 
     def _check_start(self, model: Model) -> None:
         observations = matched(model, self.census)
         if self.initial == "observed":
             with jax.ensure_compile_time_eval():
-                check_start(model, observations)
+                check_start(model, ObservationModel.of(model, observations.names))
 
     def _labels(self, model: Model) -> Labels:
         self._check_start(model)

@@ -53,12 +53,15 @@ class ObservationModel:
         return cls(names, parts, shares, tuple(name in events for name in names))
 
     @property
+    def single(self) -> tuple[str, ...]:
+        """The counts that are of the present value of one observable."""
+        each = zip(self.names, self.parts, self.events, strict=True)
+        return tuple(name for name, parts, events in each if len(parts) == 1 and not events)
+
+    @property
     def direct(self) -> tuple[str, ...]:
-        """The counts that are of one whole observable, and so say what its value is."""
-        each = zip(self.names, self.parts, self.detection, self.events, strict=True)
-        return tuple(
-            n for n, parts, share, events in each if len(parts) == share == 1 and not events
-        )
+        """Those of `single` that miss nobody, and so say what that value is."""
+        return tuple(name for name in self.single if self.detection[self.names.index(name)] == 1)
 
     @property
     def accumulators(self) -> tuple[str, ...]:
@@ -70,9 +73,14 @@ class ObservationModel:
     def expected(self, model: Model, state: State) -> Array:
         """The counts that `state` would give without error. Those of events are running totals."""
         values = observe(model, state, tuple(dict.fromkeys(sum(self.parts, ()))))
-        counts = []
-        for (first, *others), share in zip(self.parts, self.detection, strict=True):
-            total = sum((values[name] for name in others), values[first])
-            factor = get_parameter(model, share) if isinstance(share, str) else share
-            counts.append(total if share == 1 else total * factor)
-        return jnp.stack(counts)
+        totals = [
+            sum((values[name] for name in rest), values[first]) for first, *rest in self.parts
+        ]
+        return jnp.stack(
+            [x * self.share(model, n) for n, x in zip(self.names, totals, strict=True)]
+        )
+
+    def share(self, model: Model, name: str) -> Array | float:
+        """The probability of detection in the count `name`."""
+        share = self.detection[self.names.index(name)]
+        return get_parameter(model, share) if isinstance(share, str) else share

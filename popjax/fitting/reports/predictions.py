@@ -12,7 +12,6 @@ from popjax.fitting.counts import census_dataset
 from popjax.fitting.problem.covariates import Covariates
 from popjax.fitting.problem.problem import Problem, covered_runs
 from popjax.fitting.problem.runs import make_runs, opening
-from popjax.fitting.problem.settings import grouped
 from popjax.fitting.problem.unknowns import Slots, first_counts
 from popjax.fitting.uncertainty.residuals import r_squared, residuals
 from popjax.fitting.wording import listed, text
@@ -79,9 +78,8 @@ def _trusted(counts: np.ndarray, status: np.ndarray) -> np.ndarray:
     return np.where(status[:, None] == 0, counts, np.nan)
 
 
-def predict_other(problem: Problem, x: np.ndarray, observations: Observations) -> xr.Dataset:
-    """Predictions of a census that took no part in the fit."""
-    fitted = problem.observations
+def check_alike(fitted: Observations, observations: Observations) -> None:
+    """Refuse to predict a census of other things, or in other units, than the fitted one."""
     if observations.names != fitted.names:
         raise PopjaxError(
             f"The fit is to counts of {listed(list(fitted.names))}, but this census has "
@@ -92,8 +90,12 @@ def predict_other(problem: Problem, x: np.ndarray, observations: Observations) -
             f"The fit's times are in {fitted.unit}s, but this census's are in "
             f"{observations.unit}s. Convert them."
         )
+
+
+def predict_other(problem: Problem, x: np.ndarray, observations: Observations) -> xr.Dataset:
+    """Predictions of a census that took no part in the fit."""
+    fitted = problem.observations
     settings = problem.settings
-    observations = grouped(observations, settings)
     covariates = Covariates.of(problem.covariates.model, observations, settings.time_unit)
     runs = make_runs(problem.model, observations, settings, problem.settable)
     runs, gaps = covered_runs(runs, covariates, settings)

@@ -17,17 +17,17 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
 
 def write_tables(
-    estimate: Estimate, intervals: xr.Dataset, predictions: xr.Dataset | None, folder: Path
+    estimate: Estimate, intervals: xr.Dataset, predictions: xr.Dataset, folder: Path
 ) -> None:
-    """Write estimates.csv and, if the method makes them, predictions.csv."""
+    """Write estimates.csv and predictions.csv."""
     folder.mkdir(parents=True, exist_ok=True)
     estimates = pd.DataFrame(
         {"estimate": estimate.x, "standard_error": estimate.standard_errors}, estimate.names
     )
     estimates = estimates.join(intervals[["lower", "upper"]].to_dataframe())
     write_table(estimates.rename_axis("parameter").reset_index(), folder / "estimates.csv")
-    if predictions is not None:
-        rows = predictions[["observed", "predicted", "residual"]].to_dataframe().reset_index()
-        write_table(
-            rows.dropna(subset=["observed", "predicted"], how="all"), folder / "predictions.csv"
-        )
+    names = [n for n in ("observed", "predicted", "residual", "filtered") if n in predictions]
+    rows = predictions[names].to_dataframe().reset_index()
+    write_table(
+        rows.dropna(subset=["observed", "predicted"], how="all"), folder / "predictions.csv"
+    )

@@ -1,5 +1,7 @@
 """Parameter values drawn under a fit's uncertainty: by the bootstrap, or from a normal."""
 
+import dataclasses
+
 import numpy as np
 
 from popjax.core.errors import PopjaxError, warn
@@ -57,6 +59,16 @@ def check_determined(estimate: Estimate) -> None:
         )
 
 
+def with_vanishing_noise_held(estimate: Estimate) -> Estimate:
+    """`estimate` with each size of noise held if, being on its bound, it has no standard error."""
+    noises = np.array(
+        [row.path.startswith(("environmental", "observation")) for row in estimate.rows]
+    )
+    held = noises & np.isinf(estimate.standard_errors)
+    covariance = np.where(held[:, None] | held, 0, estimate.covariance)
+    return dataclasses.replace(estimate, covariance=covariance)
+
+
 def normal_draws(estimate: Estimate, num: int, seed: int) -> np.ndarray:
     """Draws with the estimates' covariance, truncated to the bounds."""
     rng, (low, high) = np.random.default_rng(seed), estimate.bounds
@@ -67,7 +79,7 @@ def normal_draws(estimate: Estimate, num: int, seed: int) -> np.ndarray:
     draws, rows = np.empty((num, len(errors))), np.arange(num)
     for _ in range(_MAX_REDRAWS):
         draws[rows] = estimate.x + rng.standard_normal((len(rows), len(errors))) @ root
-        rows = rows[((draws[rows] <= low) | (draws[rows] >= high)).any(axis=1)]
+        rows = rows[(((draws[rows] <= low) | (draws[rows] >= high)) & (errors > 0)).any(axis=1)]
         if not len(rows):
             break
     # With many estimates on bounds, hardly any draw is inside them all.

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from popjax.core.errors import PopjaxError, warn
-from popjax.fitting.counts import census_dataset
+from popjax.core.errors import PopjaxError
+from popjax.fitting.counts import forecast_dataset
 from popjax.fitting.estimate import Estimate
 from popjax.fitting.problem.covariates import Future
 from popjax.fitting.problem.likelihood import from_scale, to_scale
@@ -120,15 +120,4 @@ def forecast(
     simulate = _step_by_step if problem.settings.one_step else _running_on
     future, now = simulate(problem, estimate, draws, last, ahead, np.random.default_rng([seed, 1]))
     problem.warn_of_overrun(float(now.max() + ahead[-1]))
-    failed = np.isnan(future).any(axis=(1, 2, 3))
-    if failed.all():
-        raise PopjaxError("The model overflows or fails before the forecast ends. Shorten it.")
-    if failed.any():
-        warn(f"The model failed in {failed.sum()} of {len(failed)} forecasts, which are left out.")
-    quantiles = np.quantile(future[~failed], [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
-    data = census_dataset(problem.observations).isel(replicate=owner[last])
-    for name, values in zip(("lower", "median", "upper"), quantiles, strict=True):
-        data[f"forecast_{name}"] = ("replicate", "ahead", "observable"), values.transpose(1, 2, 0)
-    return data.assign_coords(
-        ahead=ahead, forecast_time=(("replicate", "ahead"), now[:, None] + ahead)
-    )
+    return forecast_dataset(problem.observations, owner[last], future, now, ahead, level)
