@@ -13,8 +13,8 @@ from popjax.core.fields import check_keywords
 from popjax.core.model import Model
 from popjax.core.overrun import warn_of_overrun_until
 from popjax.fitting.particle.fit import by_particles
+from popjax.fitting.problem.build import make_problem
 from popjax.fitting.problem.covariates import covariates_to_fill
-from popjax.fitting.problem.problem import make_problem
 from popjax.fitting.problem.settable import find_settable, is_stochastic, scalar_observables
 from popjax.fitting.problem.settings import grouped, make_settings
 from popjax.fitting.problem.unknowns import with_fixed

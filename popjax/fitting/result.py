@@ -22,8 +22,9 @@ from popjax.core.stepping import as_duration
 from popjax.engine.dataset import provenance
 from popjax.engine.designs import Points
 from popjax.fitting.particle import results as particle_results
+from popjax.fitting.problem.build import make_problem
 from popjax.fitting.problem.covariates import Future, covariates_to_fill
-from popjax.fitting.problem.problem import Problem, make_problem
+from popjax.fitting.problem.problem import Problem
 from popjax.fitting.problem.settings import grouped
 from popjax.fitting.record import FitRecord
 from popjax.fitting.reports import predictions

@@ -12,7 +12,8 @@ from popjax.core.errors import PopjaxError
 from popjax.core.model import Model
 from popjax.core.status import Status
 from popjax.engine.tiles import progress_bar
-from popjax.fitting.problem.problem import Problem, make_problem
+from popjax.fitting.problem.build import make_problem
+from popjax.fitting.problem.problem import Problem
 from popjax.fitting.problem.settings import FitSettings
 from popjax.fitting.problem.unknowns import abundance_ratio
 from popjax.numerics.fisher_scoring import Minima

@@ -1,7 +1,6 @@
 """Maximum likelihood by the particle filter, from the maximum of a Gaussian approximation."""
 
 import math
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -18,21 +17,15 @@ from popjax.families.stochastic.base import check_seed
 from popjax.families.stochastic.noisy import Noisy
 from popjax.fitting.particle.bootstrap import check_start, make_filter, noise_of
 from popjax.fitting.particle.climb import MAX_ROUNDS, Peak, ascend, settle
-from popjax.fitting.particle.coordinates import Coordinates
-from popjax.fitting.particle.counting import SCALES
 from popjax.fitting.particle.measure import check_options
 from popjax.fitting.particle.problem import ParticleProblem
+from popjax.fitting.particle.start import SearchStart, search_start
 from popjax.fitting.problem.covariates import Covariates
 from popjax.fitting.problem.observation import ObservationModel
-from popjax.numerics.fisher_scoring import Box, minimise
+from popjax.numerics.fisher_scoring import Box
 
 _REPEATS = 16
 _MAX_SEARCHES = 4
-# Factors on the process noise and on the counting error, from which the approximation is climbed.
-_SPLITS = ((1, 1), (1, 0.1), (0.1, 1))
-# The filter fails if counts are much more precise than predictions. A counting error of this share
-# of the error of prediction is a hundredth of its variance, and so is as good as none.
-_MIN_COUNTING_SHARE = 0.1
 # In units of log-likelihood.
 _SAME_WITHIN, _BEATEN_BY, _MAX_SCATTER_TO_SETTLE = 0.7, 0.2, 5.0
 # In the search's coordinates: a standard error that means "unknown", and the way to a bound.
@@ -80,64 +73,6 @@ def with_noise(model: Model, observations: Observations, errors: str) -> Model:
     return noisy
 
 
-class _Start(NamedTuple):
-    """Where the particle filter's searches begin.
-
-    Attributes:
-        shape: Axes of about a standard error, if the Gaussian approximation gave them.
-        gaussian: Minus that approximation's log-likelihood at rows of points.
-    """
-
-    space: Coordinates
-    point: np.ndarray
-    shape: np.ndarray | None = None
-    gaussian: Callable[[np.ndarray], np.ndarray] | None = None
-
-
-def _kinds(problem: ParticleProblem, name: str) -> np.ndarray:
-    return np.array([re.split(r"[.\[]", path)[0] == name for path, _ in problem.unknowns])
-
-
-def _start(
-    problem: ParticleProblem, given: np.ndarray, box: Box, smooth: bool, seed: int
-) -> _Start:
-    """The maximum of the ensemble Kalman filter's likelihood, from the rows of `given`."""
-    process, counting = _kinds(problem, "environmental"), _kinds(problem, "observation")
-    plain = _Start(Coordinates(*box, np.full(len(process), np.nan)), given[0])
-    plain = plain._replace(point=plain.space.point(given[0]))
-    if not smooth:
-        return plain
-    # Either kind of noise can pass for the other, so each is tried as the greater.
-    x = np.concatenate([given * np.where(process, a, np.where(counting, b, 1)) for a, b in _SPLITS])
-    ends = minimise(
-        lambda x, _: problem.gaussian(x, seed)[0],
-        np.unique(x, axis=0),
-        box,
-        tolerance=1e-3,
-        iterations=100,
-        race=True,
-    )
-    if not np.isfinite(ends.value).any():
-        return plain
-    best = ends.x[ends.value.argmin()]
-    names, typical = problem.laid_out.counting.names, problem.gaussian(best[None], seed)[1][0]
-    floor, unit = np.where(process | counting, 0.0, np.nan), np.maximum(np.abs(best), box.typical)
-    if problem.laid_out.errors in SCALES:
-        for at in np.flatnonzero(counting):
-            name = problem.unknowns[at][0].removeprefix("observation.")
-            floor[at] = _MIN_COUNTING_SHARE * (
-                typical[names.index(name)] if name in names else typical.min()
-            )
-    space = Coordinates(box.low, box.high, unit, floor)
-    point = space.point(best)
-    around = point + 1e-3 * np.concatenate([np.eye(len(point)), -np.eye(len(point))])
-    slopes = problem.gaussian(space.values(around), seed)[0].gradient * space.slopes(around)
-    hessian = np.nan_to_num(np.subtract(*np.split(slopes, 2)) / 2e-3, posinf=0, neginf=0)
-    bends, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    shape = axes / np.sqrt(np.abs(bends) + 4)
-    return _Start(space, point, shape, lambda u: problem.gaussian(space.values(u), seed)[0].value)
-
-
 class _Found(NamedTuple):
     """Where a search ended, with the likelihood there and the scatter of one run's."""
 
@@ -147,7 +82,10 @@ class _Found(NamedTuple):
 
 
 def _searches(
-    problem: ParticleProblem, start: _Start, random: np.random.Generator, tick: Callable[[], object]
+    problem: ParticleProblem,
+    start: SearchStart,
+    random: np.random.Generator,
+    tick: Callable[[], object],
 ) -> Iterator[_Found]:
     """Searches with their own random numbers and, after the first, from their own starts."""
     size, particles = len(start.point), problem.laid_out.particles
@@ -233,7 +171,7 @@ def maximise(
     high = np.array([np.inf if info.high is None else info.high for info in bounds], float)
     box = Box(low, high, np.where(given[0] == 0, 1, np.abs(given[0])))
     problem = ParticleProblem.of(model, observations, laid_out, unknowns, held)
-    start = _start(problem, given, box, noise_of(model).scale is not None, seed)
+    start = search_start(problem, given, box, noise_of(model).scale is not None, seed)
     space, random, found = start.space, np.random.default_rng(seed), []
 
     def at(points: np.ndarray, repeats: int) -> np.ndarray:

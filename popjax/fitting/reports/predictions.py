@@ -9,8 +9,9 @@ from popjax.census import Observations
 from popjax.core.errors import PopjaxError, check_choice, warn
 from popjax.engine.tiles import progress_bar
 from popjax.fitting.counts import census_dataset
+from popjax.fitting.problem.build import covered_runs
 from popjax.fitting.problem.covariates import Covariates
-from popjax.fitting.problem.problem import Problem, covered_runs
+from popjax.fitting.problem.problem import Problem
 from popjax.fitting.problem.runs import make_runs, opening
 from popjax.fitting.problem.unknowns import Slots, first_counts
 from popjax.fitting.uncertainty.residuals import r_squared, residuals
