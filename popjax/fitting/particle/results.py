@@ -106,6 +106,7 @@ def forecast(
     problem = _problem(record, observations, covariates, _FORECAST_PARTICLES, num)
     path, laid_out = problem.paths(draws, random), problem.laid_out
     rows = np.array([np.flatnonzero(laid_out.owners == index)[-num:] for index in owners])
-    future = draw_counts(laid_out.errors, path.sample[:, rows], path.error_size[:, rows], random)
+    truths, sizes = np.asarray(path.sample)[:, rows], np.asarray(path.error_size)[:, rows]
+    future = draw_counts(laid_out.errors, truths, sizes, random)
     ahead = gap * np.arange(1, num + 1)
     return forecast_dataset(observations, owners, np.moveaxis(future, -1, 1), now, ahead, level)

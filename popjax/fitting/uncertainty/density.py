@@ -69,7 +69,7 @@ class LogDensity:
         """The log-likelihood of the counts when each unknown has its value in `values`."""
         x = jnp.asarray([values[name] for name in self.names], dtype=float)
         likelihood, y = as_arrays((self._likelihood, self._problem.y))
-        return self._problem.offset - value_at(likelihood, x, y)
+        return self._problem.offset - value_at(likelihood, x, jnp.asarray(y))
 
     def __call__(self, position: ArrayLike) -> Array:
         values = self.parameters(position)

@@ -77,14 +77,6 @@ def test_the_search_reaches_the_kalman_maximum(seed):
     starts = [(9 * (1 - b), b, *noise) for noise in ((0.2, 0.02), (0.02, 0.2), (0.1, 0.1))]
     peak = greatest(lambda *x: kalman(logs, *x)[0], *starts)
     found = [fit.estimates[name] for name in ("a", "b", "environmental", "observation")]
-    print(
-        "LOSS",
-        round(peak - kalman(logs, *found)[0], 2),
-        round(peak - fit.log_likelihood, 2),
-        np.round(found, 3),
-        fit.summary().split("onverge")[1][:70],
-        fit.warnings,
-    )
     assert fit.converged
     assert kalman(logs, *found)[0] > peak - 1
 
@@ -116,3 +108,24 @@ def test_with_a_covariate_from_the_fit_to_a_forecast():
 
     ranked = pj.compare_fits([Gompertz(), Weathered()], table, method="particle")
     assert list(ranked["model"]) == ["Weathered", "Gompertz"] and ranked["weight"][0] > 0.99
+
+
+class Outbreak(pj.Map):
+    rate: float = pj.param(10.0, low=0)
+
+    def initial_state(self):
+        return {"new": 0.0, "total": 0.0}
+
+    def step(self, state, t):
+        return {"new": self.rate, "total": state["total"] + state["new"]}
+
+
+def test_events_that_are_partly_detected():
+    cases = np.random.default_rng(0).poisson(0.25 * 40, 25)
+    model = pj.Noisy(Outbreak(), {"new": 1e-3}, initial={"new": 40.0})
+    options = {"errors": "poisson", "initial": "model", "free": "rate", "particles": 50}
+    table = {"week": range(25), "total": cases}
+    fit = pj.fit(model, table, events="total", detection=0.25, **options)
+    # The first count has no week before it, and the second is of the initial cases.
+    assert fit.estimates["rate"] == pytest.approx(4 * cases[2:].mean(), rel=0.02)
+    assert fit.standard_errors["rate"] == pytest.approx(4 * (cases[2:].mean() / 23) ** 0.5, rel=0.1)
