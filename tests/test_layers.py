@@ -30,7 +30,7 @@ MAY_IMPORT = {
     "fitting": {
         *("core", "numerics", "compiler", "census", "families", "measures", "engine", "_version")
     },
-    "plotting": {"core", "census"},
+    "plotting": {"core", "census", "fitting"},
 }
 
 
@@ -68,8 +68,9 @@ def imported_by(tree, known):
 def test_no_module_imports_one_that_imports_it_back():
     trees = modules()
     graph = {name: set(imported_by(tree, trees)) for name, tree in trees.items()}
-    # The contract is recursive: a capability of a model gives a changed model.
-    graph["popjax.core.capabilities"].remove("popjax.core.model")
+    # The contract is recursive: a model's capabilities and paths name its type in annotations.
+    for part in ("capabilities", "paths"):
+        graph[f"popjax.core.{part}"].discard("popjax.core.model")
     try:
         order = list(graphlib.TopologicalSorter(graph).static_order())
     except graphlib.CycleError as error:
