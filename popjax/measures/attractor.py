@@ -26,7 +26,9 @@ _DIVERGED_ABOVE = 1e9
 # The log of a tangent's growth over half the window: chaos above one, neutral within the other.
 _CHAOTIC_ABOVE = 3.0
 _NEUTRAL_WITHIN = 1.0
-_CHAOTIC_ON_A_LOG_SCALE_ABOVE = 2.0
+# On a log scale chaos must keep half of that growth, within these bounds. One passage between
+# saddles gains only the log of the ratio of their rates.
+_CHAOTIC_ON_A_LOG_SCALE = 2.0, 8.0
 # How far the log of the variance of a quasi-periodic orbit may drift over the whole run.
 _STEADY_WITHIN = 0.3
 
@@ -131,7 +133,8 @@ def _regime(
     depth = rarity.deepest_troughs(seen)
     deep = depth.max() > rarity.DEEP_ABOVE
     deepening = deep & (jnp.log(depth[1] / depth[0]) * (elapsed / half) > _STEADY_WITHIN)
-    sensitive = ~deep | (rarity.relative_stretch(model, seen) > _CHAOTIC_ON_A_LOG_SCALE_ABOVE)
+    least = jnp.clip(stretch[1] / 2, *_CHAOTIC_ON_A_LOG_SCALE)
+    sensitive = ~deep | (rarity.relative_stretch(model, seen) > least)
     chaotic = aperiodic & returns.moves & (stretch.min() > _CHAOTIC_ABOVE) & sensitive
     drift = jnp.abs(jnp.log(seen.variance[1] / seen.variance[0])) * (elapsed / half)
     neutral = jnp.abs(stretch).max() < _NEUTRAL_WITHIN

@@ -52,8 +52,8 @@ def test_a_heteroclinic_cycle_of_a_map_is_unresolved(run):
 
 @pytest.mark.slow
 def test_a_heteroclinic_cycle_of_a_flow_is_unresolved():
-    model = Overlapping(dt=0.5, solver="tsit5", rtol=1e-7)
-    result = pj.sweep(model, pj.Points(heteroclinic(128)), pj.Attractor(1000, 500))
+    model = Overlapping(dt=0.5, solver="tsit5", rtol=1e-6)
+    result = pj.sweep(model, pj.Points(heteroclinic(1536)), pj.Attractor(1000, 500))
     assert (result.regime == Regime.UNRESOLVED).all()
 
 

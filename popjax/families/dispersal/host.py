@@ -11,10 +11,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from popjax.core.capabilities import Ranges
+from popjax.core.model import Model
 from popjax.core.paths import get_parameter, set_parameters, with_fields
 from popjax.core.precision import precision
 
 _T = TypeVar("_T")
+_Model = TypeVar("_Model", bound=Model)
 
 _MAX_CORNERS = 64
 _INTERIOR_SAMPLES = 8
@@ -60,7 +63,7 @@ def stand_in(tree: _T) -> tuple[_T, bool]:
     return visit(tree, None), guessed
 
 
-def samples(model: _T, ranges: Mapping[str, tuple[float, float]]) -> list[_T]:
+def samples(model: _Model, ranges: Ranges) -> list[_Model]:
     """`model` at the corners of `ranges`, and at a few points between them."""
     bounds = {
         path: [end if math.isfinite(end) else float(get_parameter(model, path)) for end in ends]

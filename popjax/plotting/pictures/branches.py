@@ -73,8 +73,7 @@ def _draw_runs(
 def _span_axis(axis: Axes, name: str, array: xr.DataArray, span: list[float]) -> None:
     wide = span[0] > 0 and span[1] >= 1e4 * span[0]
     settings = {"label": label(array), "scale": "log" if wide else "linear", "lim": span}
-    for key, value in settings.items():
-        getattr(axis, f"set_{name}{key}")(value)
+    axis.set(**{name + key: value for key, value in settings.items()})
 
 
 def branches(result: xr.Dataset, ax: Target = None, *, variable: Names = None) -> Drawn:
