@@ -92,7 +92,9 @@ class FixedPoint(StateSteady):
     def status(self, x: Unknowns) -> Array:
         forced = status_if(self._forced(x) | is_random(self.model), Status.NO_EQUILIBRIUM)
         own = self.model.capabilities().state.status(step(self.model, self.state(x), 0))
-        return first_failure(own, forced, self.laws_status(self.beside(x)))
+        beside = self.beside(x)
+        rounding = 64 * jnp.finfo(float_dtype()).eps * jnp.abs(beside)
+        return first_failure(own, forced, self.laws_status(beside, rounding))
 
     def _forced(self, x: Unknowns) -> Bool[Array, ""]:
         """Whether the step changes from period to period, with the time, a counter or a key."""

@@ -160,15 +160,18 @@ class StateSteady(Steady):
     def _weights(self) -> Float[Array, "bound free"]:
         return self.laws.matrix(self.change, self.scales())
 
-    def laws_status(self, x: Unknowns) -> Array:
-        """A failure unless the laws, which were found at other parameter values, hold at these."""
+    def laws_status(self, x: Unknowns, noise: ArrayLike = 0.0) -> Array:
+        """A failure unless the laws, which were found at other parameter values, hold at these.
+
+        `noise` is any error in `change` at `x` that is not in proportion to it.
+        """
         if not self.laws.bound:
             return jnp.int8(Status.OK)
         bound, free = self.laws.split(x.size)
         change, weights = self.change(x), self._weights()
-        size = jnp.abs(weights) @ jnp.abs(change[free]) + jnp.abs(change[bound])
+        slack = jnp.abs(change) * jnp.finfo(float_dtype()).eps ** 0.4 + noise
         error = jnp.abs(weights @ change[free] - change[bound])
-        broken = error > size * jnp.finfo(float_dtype()).eps ** 0.4
+        broken = error > jnp.abs(weights) @ slack[free] + slack[bound]
         return status_if(broken.any(), Status.NOT_CONVERGED)
 
     def beside(self, x: Unknowns) -> Unknowns:
