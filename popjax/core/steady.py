@@ -61,6 +61,10 @@ class Steady(eqx.Module):
         is not overridden.
         """
 
+    def more_modes(self, x: Unknowns) -> Complex[Array, " modes"]:
+        """A longer list than `modes`, if there is one. It is asked for where all those grow."""
+        return self.modes(x)
+
     def leading_mode(self, x: Unknowns) -> Complex[Array, ""]:
         """The rightmost mode. Override it if that is cheaper than finding several."""
         return self.modes(x)[0]

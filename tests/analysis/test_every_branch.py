@@ -168,7 +168,7 @@ class Delayed(pj.AgeStructured):
 
 def test_hopf_points_beyond_the_modes_that_are_followed_are_reported():
     slope = np.log(160) - 1
-    expected = (np.arccos(-1 / slope) + 2 * np.pi * np.arange(4)) / np.sqrt(slope**2 - 1)
+    expected = (np.arccos(-1 / slope) + 2 * np.pi * np.arange(10)) / np.sqrt(slope**2 - 1)
     with pytest.warns(pj.PopjaxWarning, match="Later Hopf points"):
-        result = pj.continuation(Delayed(), "tau", (0.1, 8), num=30)
+        result = pj.continuation(Delayed(), "tau", (0.1, 17), num=20)
     np.testing.assert_allclose(result.bifurcation_value, expected, rtol=1e-6)

@@ -126,7 +126,14 @@ class Branch:
     def _refined(self, nodes: list[BranchPoint]) -> list[BranchPoint]:
         """More nodes wherever a mode comes so near the axis that it may cross it and return."""
         for _ in range(_MAX_HALVINGS):
-            suspect = set()
+            # A mode can be followed only between points that both list it.
+            suspect = {
+                i
+                for i, (a, b) in enumerate(itertools.pairwise(nodes))
+                if _regular(a, b)
+                and not (a.spectrum.bounded or b.spectrum.bounded)
+                and max(a.unstable, b.unstable) > min(len(a.spectrum.modes), len(b.spectrum.modes))
+            }
             for i in range(len(nodes) - 2):
                 trio = nodes[i : i + 3]
                 if _regular(*trio) and len({node.unstable for node in trio}) == 1:

@@ -88,6 +88,10 @@ def _spectrum(shared: Shared, x: Array, values: Array, period: Array) -> tuple:
     return problem.modes(x), problem.observables(x), problem.status(x)
 
 
+def _more_modes(shared: Shared, x: Array, values: Array) -> Array:
+    return problem_at(shared, values).more_modes(x)
+
+
 def _outline(shared: Shared, values: Array) -> tuple:
     problem = problem_at(shared, values)
     return problem.start(), problem.scales(), positive_guesses(problem), problem.boundary_guesses()
@@ -175,6 +179,8 @@ class Equations:
         if np.isnan(modes[0]):
             status = status or Status.NOT_CONVERGED
         cut_short = not self.traits.in_state and bool(modes[-1].real > 0)
+        if cut_short and not np.isnan((more := self.call(_more_modes, x, values))[0]):
+            modes, cut_short = more, bool(more[-1].real > 0)
         modes = modes[~np.isnan(modes)]
         upper = modes[modes.imag >= -1e-12 * np.abs(modes)]
         paired = (upper.imag > 1e-12 * np.abs(upper)) & (upper.imag < self.fastest(period) - 1e-12)

@@ -21,7 +21,7 @@ from popjax.numerics.characteristic_roots import rightmost_roots
 from popjax.numerics.euler_lotka import euler_lotka_root
 from popjax.numerics.implicit import stop_gradient
 
-_MODES = 4
+_MODES, _MORE_MODES = 4, 10
 # Ages beyond those at which this share is alive hardly make the characteristic function turn.
 _SIGNIFICANT_SHARE = 0.02
 # The error allowed in the characteristic function where modes decay fastest.
@@ -108,6 +108,9 @@ class AgeSteady(Steady):
 
     def modes(self, x: Unknowns) -> Array:
         return stop_gradient(self)._rightmost(stop_gradient(x), _MODES)
+
+    def more_modes(self, x: Unknowns) -> Array:
+        return stop_gradient(self)._rightmost(stop_gradient(x), _MORE_MODES)
 
     def leading_mode(self, x: Unknowns) -> Array:
         return stop_gradient(self)._rightmost(stop_gradient(x), 1)[0]
