@@ -142,16 +142,16 @@ def test_a_misspelt_model_gets_the_nearest_name():
         pj.models.Riker  # noqa: B018
 
 
-def test_a_direct_call_is_traced_once_but_follows_outer_values():
-    traces, share = [], 0.5
+def test_a_direct_call_is_compiled_once_but_follows_outer_values(monkeypatch):
+    share = 0.5
 
     def step(state, t):
-        traces.append(t)
         return {"N": share * state["N"]}
 
     model = with_step(step)
     assert pj.Orbit(0, 1)(model)["N"][1] == 0.5
-    count = len(traces)
-    assert pj.Orbit(0, 1)(model)["N"][1] == 0.5 and len(traces) == count
+    with monkeypatch.context() as patch:
+        patch.setattr("popjax.compiler.tracing._jitted", None)
+        assert pj.Orbit(0, 1)(model)["N"][1] == 0.5
     share = 0.25
     assert pj.Orbit(0, 1)(model)["N"][1] == 0.25
