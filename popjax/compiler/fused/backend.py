@@ -22,7 +22,7 @@ _WORK_PER_TILE, _TILES_PER_THREAD = 4e8, 4
 _MIN_TILE, _MAX_TILE, _MAX_TILE_BYTES = 256, 16384, 2**23
 # Below this many operations in all, XLA's longer compilation decides.
 _WORK_WORTH_COMPILING = 4e9
-_MAX_CACHED_BYTES = 2**22
+_MAX_CACHED_BYTES = 2**26
 
 _lock = threading.RLock()
 

@@ -14,7 +14,7 @@ from popjax.compiler.fused.errors import Unsupported
 from popjax.compiler.jaxprs import split
 
 # Beyond these sizes LAPACK and XLA's sort are the better algorithms.
-_MAX_SIDE, _MAX_SORTED = 32, 256
+_MAX_SIDE, _MAX_SORTED = 96, 256
 _MAX_UNROLLED_SIDE = 5
 
 
