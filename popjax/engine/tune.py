@@ -15,7 +15,7 @@ from popjax.engine.runner import LocalRunner, Tuning
 _CLEAR_GAIN = 1.05
 
 
-class Trial(NamedTuple):
+class Timing(NamedTuple):
     """One timing."""
 
     tuning: Tuning
@@ -24,7 +24,7 @@ class Trial(NamedTuple):
     best: bool  # so far
 
 
-def _timed(job: Job, tuning: Tuning, seconds: float) -> Trial:
+def _timed(job: Job, tuning: Tuning, seconds: float) -> Timing:
     size = job.grid.size
     # Cells come from all over the grid, since they can differ in cost.
     jump = int(0.618 * min(size, 2**24)) | 1
@@ -47,7 +47,7 @@ def _timed(job: Job, tuning: Tuning, seconds: float) -> Trial:
     began = time.perf_counter()
     runner.run(until_time_is_up(), lambda span, outputs: done.append(len(span)))
     rate = sum(done) / (time.perf_counter() - began)
-    return Trial(
+    return Timing(
         dataclasses.replace(tuning, tile=runner.tile, backend=runner.backend),
         rate,
         compiling,
@@ -55,7 +55,7 @@ def _timed(job: Job, tuning: Tuning, seconds: float) -> Trial:
     )
 
 
-def trials(job: Job, seconds: float) -> Iterator[Trial]:
+def trials(job: Job, seconds: float) -> Iterator[Timing]:
     """Time the defaults, then vary one option at a time from the best setting so far."""
     usual = job.runner(Tuning())
     tile = usual.tile

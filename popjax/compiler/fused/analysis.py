@@ -4,17 +4,17 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TypeAlias
 
-from popjax.compiler.fused.ir import Block, Branch, Buffer, Loop, Value
+from popjax.compiler.fused.ir import Block, Buffer, Conditional, Loop, Value
 from popjax.compiler.fused.lowering import CellCode
 
-Item: TypeAlias = Value | Buffer | Loop | Branch
+Item: TypeAlias = Value | Buffer | Loop | Conditional
 
 
-def blocks_of(statement: Loop | Branch) -> tuple[Block, ...]:
+def blocks_of(statement: Loop | Conditional) -> tuple[Block, ...]:
     return (statement.head, statement.body) if isinstance(statement, Loop) else (statement.body,)
 
 
-def statements(block: Block) -> Iterator[Value | Loop | Branch]:
+def statements(block: Block) -> Iterator[Value | Loop | Conditional]:
     """The statements of `block`, at every depth."""
     pending = [block]
     while pending:
@@ -35,7 +35,7 @@ def _reached(seeds: Iterable[Item], edges: Mapping[Item, Sequence[Item]]) -> set
     return found
 
 
-def _owners(code: CellCode) -> dict[Block, Loop | Branch]:
+def _owners(code: CellCode) -> dict[Block, Loop | Conditional]:
     nested = (x for x in statements(code.root) if not isinstance(x, Value))
     return {block: statement for statement in nested for block in blocks_of(statement)}
 

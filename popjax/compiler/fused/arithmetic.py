@@ -21,7 +21,7 @@ from popjax.compiler.fused.arrays import (
 )
 from popjax.compiler.fused.errors import Unsupported
 from popjax.compiler.fused.ir import BOOL, Builder, Index, Value, where
-from popjax.compiler.fused.rules import Call, Rule
+from popjax.compiler.fused.rules import Application, Rule
 
 # A reduction is written out if it takes no more operations than this.
 _MAX_UNROLLED_TERMS = 256
@@ -35,7 +35,7 @@ def _operation(name: str, dtypes: Sequence[np.dtype]) -> Callable[..., Element]:
     return rules[name]
 
 
-def mapped(call: Call, function: Callable[..., Element]) -> Array:
+def mapped(call: Application, function: Callable[..., Element]) -> Array:
     """`function` of the inputs' elements. An axis of length 1, or a number, is repeated."""
     shape = call.node.outputs[0].shape
     inputs = [x if x.shape == shape else x.computed() for x in call.inputs]
@@ -50,14 +50,14 @@ def _repeated(at: Position, shape: Shape) -> Position:
     return [index if size > 1 else 0 for index, size in zip(at, shape, strict=False)]
 
 
-def _elementwise(call: Call) -> Array:
+def _elementwise(call: Application) -> Array:
     node = call.node
     function = _operation(node.name, [node.inputs[0].dtype, node.outputs[0].dtype])
     extra = [call[name] for name in elementwise.PARAMETERS.get(node.name, ())]
     return mapped(call, lambda *elements: function(*elements, *extra))
 
 
-def _select(call: Call) -> Array:
+def _select(call: Application) -> Array:
     def pick(which: Value, *cases: Element) -> Element:
         if which.dtype == BOOL:
             return choose(which, cases[-1], cases[0])
@@ -69,14 +69,14 @@ def _select(call: Call) -> Array:
     return mapped(call, pick)
 
 
-def _convert(call: Call) -> Array:
+def _convert(call: Application) -> Array:
     dtype = call.node.outputs[0].dtype
     if dtype == call.inputs[0].dtype:
         return call.inputs[0]
     return mapped(call, lambda x: complex_numbers.convert(x, dtype))
 
 
-def _bitcast(call: Call) -> Array:
+def _bitcast(call: Application) -> Array:
     dtype = call.node.outputs[0].dtype
     if dtype.itemsize != call.inputs[0].dtype.itemsize or dtype.kind == "c":
         raise Unsupported("a bit cast between types of different widths")
@@ -106,7 +106,7 @@ def _fold(
 
 
 def _reduced(
-    call: Call,
+    call: Application,
     extent: Shape,
     step: Callable[[Position, Position, list[Value]], Sequence[Value]],
     first: Sequence[Value],
@@ -155,7 +155,7 @@ def _identity(builder: Builder, name: str, dtype: np.dtype) -> Element:
     return constant_element(builder, np.array(name == "mul", dtype))
 
 
-def _reduction(name: str, call: Call) -> Array:
+def _reduction(name: str, call: Application) -> Array:
     (x,), axes = call.inputs, sorted(call["axes"])
     combine = _operation(name, [x.dtype])
     identity = _identity(call.builder, name, x.dtype)
@@ -167,7 +167,7 @@ def _reduction(name: str, call: Call) -> Array:
     return _reduced(call, tuple(x.shape[axis] for axis in axes), step, parts_of(identity))
 
 
-def _arg_extreme(name: str, call: Call) -> Array:
+def _arg_extreme(name: str, call: Application) -> Array:
     """The first place of the extreme, where NaN is more extreme than any number."""
     (x,), (axis,), builder = call.inputs, call["axes"], call.builder
     dtype = call.node.outputs[0].dtype
@@ -185,7 +185,7 @@ def _arg_extreme(name: str, call: Call) -> Array:
     return _reduced(call, (x.shape[axis],), step, first, lambda found: found[1])
 
 
-def _cumulative(name: str, call: Call) -> Array:
+def _cumulative(name: str, call: Application) -> Array:
     (x,), axis, builder = call.inputs, call["axis"], call.builder
     combine, length = _operation(name, [x.dtype]), x.shape[axis]
     small, result = is_small(x.shape), call.blank()
@@ -205,7 +205,7 @@ def _cumulative(name: str, call: Call) -> Array:
     return call.result(lambda at: totals[tuple(at)]) if small else result
 
 
-def _product(call: Call) -> Array:
+def _product(call: Application) -> Array:
     (summed, paired), dtype = call["dimension_numbers"], call.node.outputs[0].dtype
     left, right = (x.computed() for x in call.inputs)
     call.inputs = [left, right]

@@ -15,9 +15,9 @@ from popjax.compiler.fused.arrays import (
     settled,
     tabulate,
 )
-from popjax.compiler.fused.graph import Variable
+from popjax.compiler.fused.graph import Symbol
 from popjax.compiler.fused.ir import Builder, Index, Value
-from popjax.compiler.fused.rules import Call, Rule
+from popjax.compiler.fused.rules import Application, Rule
 from popjax.compiler.jaxprs import split
 
 
@@ -25,7 +25,7 @@ class _Slots:
     """Arrays that outlive a block: a home in memory for each large one, and None for the rest."""
 
     def __init__(
-        self, builder: Builder, like: Sequence[Variable], homes: Sequence[Stored | None]
+        self, builder: Builder, like: Sequence[Symbol], homes: Sequence[Stored | None]
     ) -> None:
         self._builder, self._like, self._homes = builder, like, homes
         self.buffers = frozenset(buffer for home in homes if home for buffer in home.buffers)
@@ -54,7 +54,7 @@ class _Slots:
         return self.numbers(arrays)
 
 
-def _carried(call: Call, first: int, count: int) -> tuple[_Slots, list[Value]]:
+def _carried(call: Application, first: int, count: int) -> tuple[_Slots, list[Value]]:
     places = range(first, first + count)
     homes = [None if is_small(call.inputs[i].shape) else call.writable(i) for i in places]
     slots = _Slots(call.builder, call.node.outputs[:count], homes)
@@ -67,7 +67,7 @@ def _row(array: Array, index: Index) -> Array:
     )
 
 
-def _scan(call: Call) -> list[Array]:
+def _scan(call: Application) -> list[Array]:
     length, count = call["length"], call["carried"]
     constants, _, scanned = split(call.inputs, call["constants"], count)
     constants = [x.computed() for x in constants]
@@ -88,7 +88,7 @@ def _scan(call: Call) -> list[Array]:
     ]
 
 
-def _while(call: Call) -> list[Array]:
+def _while(call: Application) -> list[Array]:
     constants = [x.computed() for x in call.inputs[: call["constants"]]]
     slots, first = _carried(call, len(constants), len(call.node.outputs))
     test, body = call.node.bodies
@@ -100,7 +100,7 @@ def _while(call: Call) -> list[Array]:
     return slots.arrays(last)
 
 
-def _cond(call: Call) -> list[Array]:
+def _cond(call: Application) -> list[Array]:
     which, operands, like = call.inputs[0].number(), call.inputs[1:], call.node.outputs
     builder, branches = call.builder, call.node.bodies
     slots = _Slots(

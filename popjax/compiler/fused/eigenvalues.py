@@ -7,10 +7,10 @@ import numpy as np
 from popjax.compiler.fused.arrays import Array, Position, Stored, for_each
 from popjax.compiler.fused.errors import Unsupported
 from popjax.compiler.fused.ir import BOOL, Index, Value, where
-from popjax.compiler.fused.rules import Call, Rule
+from popjax.compiler.fused.rules import Application, Rule
 
 
-def _eig(call: Call) -> list[Array]:
+def _eig(call: Application) -> list[Array]:
     builder, matrices = call.builder, call.inputs[0].computed()
     dtype, n = matrices.dtype, matrices.shape[-1]
     if dtype.kind != "f" or not n:

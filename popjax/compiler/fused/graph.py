@@ -22,7 +22,7 @@ _IDENTITIES = ("copy", "copy_p", "name", "optimization_barrier", "stop_gradient"
 
 
 @dataclasses.dataclass(eq=False, slots=True)
-class Variable:
+class Symbol:
     """An array in a graph, with its `value` if it is a constant."""
 
     shape: tuple[int, ...]
@@ -35,8 +35,8 @@ class Node:
     """One primitive. Its `bodies` are graphs of their own, which take all they read as inputs."""
 
     name: str
-    inputs: list[Variable]
-    outputs: list[Variable]
+    inputs: list[Symbol]
+    outputs: list[Symbol]
     params: dict[str, Any]
     bodies: list["Graph"] = dataclasses.field(default_factory=list)
 
@@ -45,9 +45,9 @@ class Node:
 class Graph:
     """A function, as nodes in order."""
 
-    inputs: list[Variable]
+    inputs: list[Symbol]
     nodes: list[Node]
-    outputs: list[Variable]
+    outputs: list[Symbol]
 
 
 def graph_of(jaxpr: ClosedJaxpr) -> Graph:
@@ -65,17 +65,17 @@ def as_numpy(value: Any) -> np.ndarray:
     return np.asarray(value)
 
 
-def _variable(aval: Any) -> Variable:
+def _variable(aval: Any) -> Symbol:
     if not isinstance(aval.dtype, np.dtype) and str(aval.dtype) == "key<fry>":
-        return Variable(aval.shape, KEY)
+        return Symbol(aval.shape, KEY)
     if aval.dtype == jax.dtypes.float0:  # the tangent of an integer, which nothing reads
-        return Variable(aval.shape, np.dtype(bool))
+        return Symbol(aval.shape, np.dtype(bool))
     if aval.dtype not in _TYPES:
         raise Unsupported(f"numbers of type {aval.dtype}")
-    return Variable(aval.shape, aval.dtype)
+    return Symbol(aval.shape, aval.dtype)
 
 
-def _constant(value: Any, aval: Any) -> Variable:
+def _constant(value: Any, aval: Any) -> Symbol:
     variable = _variable(aval)
     if aval.dtype == jax.dtypes.float0:
         value = np.zeros(aval.shape, bool)
@@ -89,13 +89,13 @@ def _graph(jaxpr: ClosedJaxpr) -> Graph:
     return Graph(inputs, nodes, _inline(jaxpr, inputs, nodes))
 
 
-def _inline(function: ClosedJaxpr, inputs: Sequence[Variable], nodes: list[Node]) -> list[Variable]:
+def _inline(function: ClosedJaxpr, inputs: Sequence[Symbol], nodes: list[Node]) -> list[Symbol]:
     jaxpr = function.jaxpr
     known = dict(zip(jaxpr.invars, inputs, strict=True))
     for name, value in zip(jaxpr.constvars, function.consts, strict=True):
         known[name] = _constant(value, name.aval)
 
-    def read(atom: Any) -> Variable:
+    def read(atom: Any) -> Symbol:
         return _constant(atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
@@ -104,7 +104,7 @@ def _inline(function: ClosedJaxpr, inputs: Sequence[Variable], nodes: list[Node]
     return [read(x) for x in jaxpr.outvars]
 
 
-def _add(equation: JaxprEqn, inputs: list[Variable], nodes: list[Node]) -> list[Variable]:
+def _add(equation: JaxprEqn, inputs: list[Symbol], nodes: list[Node]) -> list[Symbol]:
     name, params = equation.primitive.name, equation.params
     if name in _IDENTITIES:
         return inputs
@@ -133,8 +133,8 @@ def _add(equation: JaxprEqn, inputs: list[Variable], nodes: list[Node]) -> list[
         # Both bodies take every input, which makes them alike to what follows.
         test, body = _graph(params["cond_jaxpr"]), _graph(params["body_jaxpr"])
         first, second = params["cond_nconsts"], params["body_nconsts"]
-        test.inputs[first:first] = [Variable(x.shape, x.dtype) for x in body.inputs[:second]]
-        body.inputs[:0] = [Variable(x.shape, x.dtype) for x in test.inputs[:first]]
+        test.inputs[first:first] = [Symbol(x.shape, x.dtype) for x in body.inputs[:second]]
+        body.inputs[:0] = [Symbol(x.shape, x.dtype) for x in test.inputs[:first]]
         node.params, node.bodies = {"constants": first + second}, [test, body]
     elif name == "cond":
         node.params, node.bodies = {}, [_graph(branch) for branch in params["branches"]]
@@ -144,7 +144,7 @@ def _add(equation: JaxprEqn, inputs: list[Variable], nodes: list[Node]) -> list[
     return node.outputs
 
 
-def _pruned(graph: Graph, outputs: list[Variable]) -> tuple[Graph, list[bool]]:
+def _pruned(graph: Graph, outputs: list[Symbol]) -> tuple[Graph, list[bool]]:
     """`graph` with only what `outputs` need, and which of its inputs they need."""
     needed, nodes = set(outputs), []
     for node in reversed(graph.nodes):
@@ -156,7 +156,7 @@ def _pruned(graph: Graph, outputs: list[Variable]) -> tuple[Graph, list[bool]]:
     return Graph(graph.inputs, nodes[::-1], outputs), [x in needed for x in graph.inputs]
 
 
-def _kept(items: Sequence[Variable], flags: Sequence[bool]) -> list[Variable]:
+def _kept(items: Sequence[Symbol], flags: Sequence[bool]) -> list[Symbol]:
     return [item for item, flag in zip(items, flags, strict=True) if flag]
 
 

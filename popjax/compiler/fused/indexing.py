@@ -27,15 +27,15 @@ from popjax.compiler.fused.arrays import (
 )
 from popjax.compiler.fused.errors import Unsupported
 from popjax.compiler.fused.ir import BOOL, INDEX, Index, Value
-from popjax.compiler.fused.rules import Call, Rule
+from popjax.compiler.fused.rules import Application, Rule
 
 
-def _viewed(call: Call, place: Callable[[Position], Position], output: int = 0) -> Array:
+def _viewed(call: Application, place: Callable[[Position], Position], output: int = 0) -> Array:
     x = call.inputs[0]
     return call.result(lambda at: x[place(at)], [x], output=output)
 
 
-def _broadcast(call: Call) -> Array:
+def _broadcast(call: Application) -> Array:
     x, axes = call.inputs[0], call["broadcast_dimensions"]
     if math.prod(x.shape) < math.prod(call.node.outputs[0].shape):
         call.inputs[0] = x.computed()
@@ -43,7 +43,7 @@ def _broadcast(call: Call) -> Array:
     return _viewed(call, lambda at: [at[axis] if size > 1 else 0 for axis, size in pairs])
 
 
-def _reshape(call: Call, order: Sequence[int] | None) -> Array:
+def _reshape(call: Application, order: Sequence[int] | None) -> Array:
     x, shape = call.inputs[0], call.node.outputs[0].shape
     if order is not None:
         moved = tuple(x.shape[axis] for axis in order)
@@ -76,7 +76,7 @@ def _unpermuted(at: Position, order: Sequence[int]) -> Position:
     return [at[order.index(axis)] for axis in range(len(order))]
 
 
-def _slice(call: Call) -> Array:
+def _slice(call: Application) -> Array:
     starts = [int(x) for x in call["start_indices"]]
     strides = [int(x) for x in call["strides"] or [1] * len(starts)]
     return _viewed(
@@ -84,7 +84,7 @@ def _slice(call: Call) -> Array:
     )
 
 
-def _reverse(call: Call) -> Array:
+def _reverse(call: Application) -> Array:
     shape, axes = call.inputs[0].shape, call["dimensions"]
     return _viewed(
         call, lambda at: [shape[a] - 1 - i if a in axes else i for a, i in enumerate(at)]
@@ -99,16 +99,18 @@ def _inserted(axis: int, index: int) -> Callable[[Position], Position]:
     return lambda at: [*at[:axis], index, *at[axis:]]
 
 
-def _split(call: Call) -> list[Array]:
+def _split(call: Application) -> list[Array]:
     starts = itertools.accumulate(map(int, call["sizes"][:-1]), initial=0)
     return [_viewed(call, _shifted(call["axis"], start), n) for n, start in enumerate(starts)]
 
 
-def _unstack(call: Call) -> list[Array]:
+def _unstack(call: Application) -> list[Array]:
     return [_viewed(call, _inserted(call["axis"], n), n) for n in range(len(call.node.outputs))]
 
 
-def _assembled(call: Call, pieces: Sequence[tuple[Array, Callable[[Position], Position]]]) -> Array:
+def _assembled(
+    call: Application, pieces: Sequence[tuple[Array, Callable[[Position], Position]]]
+) -> Array:
     """An output from `pieces`, each with the place of its positions. Later ones overwrite."""
     if is_small(call.node.outputs[0].shape):
         found = {tuple(place(at)): x[at] for x, place in pieces for at in positions(x.shape)}
@@ -119,7 +121,7 @@ def _assembled(call: Call, pieces: Sequence[tuple[Array, Callable[[Position], Po
     return result
 
 
-def _concatenate(call: Call) -> Array:
+def _concatenate(call: Application) -> Array:
     axis = call["dimension"]
     starts = itertools.accumulate((x.shape[axis] for x in call.inputs), initial=0)
     return _assembled(
@@ -127,11 +129,11 @@ def _concatenate(call: Call) -> Array:
     )
 
 
-def _stack(call: Call) -> Array:
+def _stack(call: Application) -> Array:
     return _assembled(call, [(x, _inserted(call["axis"], n)) for n, x in enumerate(call.inputs)])
 
 
-def _pad(call: Call) -> Array:
+def _pad(call: Application) -> Array:
     (x, filling), config = call.inputs, [[int(n) for n in row] for row in call["padding_config"]]
 
     def element(at: Position) -> Element:
@@ -146,14 +148,14 @@ def _pad(call: Call) -> Array:
     return call.result(element if math.prod(x.shape) else lambda _: filling[()], is_costly=True)
 
 
-def _iota(call: Call) -> Array:
+def _iota(call: Application) -> Array:
     dtype, axis = call.node.outputs[0].dtype, call["dimension"]
     if dtype.kind == "c":
         raise Unsupported("'iota' of complex numbers")
     return call.result(lambda at: call.builder.index(at[axis]).astype(dtype))
 
 
-def _zeros(call: Call) -> Array:
+def _zeros(call: Application) -> Array:
     zero = constant_element(call.builder, np.zeros((), call.node.outputs[0].dtype))
     return call.result(lambda _: zero)
 
@@ -181,7 +183,7 @@ def _added(first: Position, second: Position) -> Position:
     return [a + b for a, b in zip(first, second, strict=True)]
 
 
-def _dynamic_slice(call: Call) -> Array:
+def _dynamic_slice(call: Application) -> Array:
     corner = _corner(call.inputs[1:], call.inputs[0].shape, call["slice_sizes"])
     return _viewed(call, lambda at: _added(corner, at))
 
@@ -189,7 +191,7 @@ def _dynamic_slice(call: Call) -> Array:
 class _Updates:
     """The first input of a node, with elements overwritten at places that may be computed."""
 
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: Application) -> None:
         x = call.inputs[0]
         self.array: Array = (
             InRegisters(call.builder, x.shape, x.dtype, list(x.elements))
@@ -214,7 +216,7 @@ class _Updates:
         self.array = InRegisters(array.builder, array.shape, array.dtype, elements)
 
 
-def _dynamic_update_slice(call: Call) -> Array:
+def _dynamic_update_slice(call: Application) -> Array:
     x, update, *starts = call.inputs
     corner, result = _corner(starts, x.shape, update.shape), _Updates(call)
     for_each(
@@ -249,7 +251,7 @@ def _window_place(
     return place, inside
 
 
-def _gather(call: Call) -> Array:
+def _gather(call: Application) -> Array:
     x, indices = call.inputs = [array.computed() for array in call.inputs]
     given = call["dimension_numbers"]
     numbers = (
@@ -276,7 +278,7 @@ def _fill_value(value: Any, dtype: np.dtype) -> np.ndarray:
     return np.array(value).astype(dtype)
 
 
-def _scatter(call: Call) -> Array:
+def _scatter(call: Application) -> Array:
     """Updates are applied in order, so that repeated indices give the same sum every time."""
     x, indices, updates = call.inputs
     given = call["dimension_numbers"]

@@ -155,7 +155,7 @@ class Block:
     builder: "Builder"
     parent: "Block | None"
     is_branch: bool = False
-    statements: "list[Value | Loop | Branch]" = dataclasses.field(default_factory=list)
+    statements: "list[Value | Loop | Conditional]" = dataclasses.field(default_factory=list)
     is_open: bool = True
 
     def __post_init__(self) -> None:
@@ -189,7 +189,7 @@ class Loop:
 
 
 @dataclasses.dataclass(eq=False)
-class Branch:
+class Conditional:
     """Runs `body` if `test` holds. Each of `merged` is (result, if it ran, if it did not)."""
 
     test: Value
@@ -378,5 +378,5 @@ class Builder:
             taken = body()
         results = [Value("result", (), x.dtype, self.block) for x in otherwise]
         merged = list(zip(results, taken, otherwise, strict=True))
-        self.block.statements.append(Branch(test, inside, merged))
+        self.block.statements.append(Conditional(test, inside, merged))
         return results

@@ -15,7 +15,7 @@ import numpy as np
 
 from popjax.compiler.fused.analysis import count_uses, statements, varying
 from popjax.compiler.fused.instructions import Instructions, scalar_type
-from popjax.compiler.fused.ir import BOOL, Block, Branch, Buffer, Loop, Value
+from popjax.compiler.fused.ir import BOOL, Block, Buffer, Conditional, Loop, Value
 from popjax.compiler.fused.lowering import CellCode
 
 #: A flag vector for each group, or None if every lane is at work.
@@ -172,7 +172,7 @@ class _Writer:
         for statement in block.statements:
             if isinstance(statement, Loop):
                 self.loop(statement, mask)
-            elif isinstance(statement, Branch):
+            elif isinstance(statement, Conditional):
                 self.branch(statement, mask)
             elif statement.op == "load":
                 self.define(statement, self.load(statement))
@@ -314,7 +314,7 @@ class _Writer:
         for carry, names in lasts.items():
             self.define(carry.last, names)
 
-    def branch(self, branch: Branch, outer: Mask) -> None:
+    def branch(self, branch: Conditional, outer: Mask) -> None:
         out, parted = self.out, branch in self.varying
         body, after = out.labels(2)
         test, mask = self.operands(branch.test, False), outer

@@ -11,9 +11,9 @@ import numpy as np
 from popjax.compiler.fused import arithmetic, control_flow, eigenvalues, indexing, random_bits
 from popjax.compiler.fused.arrays import Array, Stored, constant_array, part_types, settled
 from popjax.compiler.fused.errors import Unsupported
-from popjax.compiler.fused.graph import Graph, Node, Variable
+from popjax.compiler.fused.graph import Graph, Node, Symbol
 from popjax.compiler.fused.ir import Block, Buffer, Builder
-from popjax.compiler.fused.rules import Call
+from popjax.compiler.fused.rules import Application
 
 _RULES = arithmetic.RULES | control_flow.RULES | indexing.RULES | random_bits.RULES
 _RULES |= eigenvalues.RULES
@@ -64,7 +64,7 @@ def lower(graph: Graph, shared: int) -> CellCode:
     check_supported(graph)
     builder = Builder()
 
-    def external(like: Variable, role: str) -> Stored:
+    def external(like: Symbol, role: str) -> Stored:
         buffers = [builder.buffer(x, math.prod(like.shape), role) for x in part_types(like.dtype)]
         return Stored(builder, like.shape, like.dtype, buffers)
 
@@ -85,16 +85,16 @@ def _evaluate(
     uses = Counter(x for node in graph.nodes for x in node.inputs)
     uses.update(graph.outputs)
     borrowed = frozenset().union(*(x.reads for x in inputs)) - owned
-    arrays: dict[Variable, Array] = {}
-    in_memory: dict[Variable, Array] = {}  # those still needed that read a buffer
+    arrays: dict[Symbol, Array] = {}
+    in_memory: dict[Symbol, Array] = {}  # those still needed that read a buffer
 
-    def define(variable: Variable, array: Array) -> None:
+    def define(variable: Symbol, array: Array) -> None:
         if uses[variable]:
             arrays[variable] = array = array.computed() if uses[variable] > 1 else array
             if array.reads:
                 in_memory[variable] = array
 
-    def read(variable: Variable) -> Array:
+    def read(variable: Symbol) -> Array:
         if variable not in arrays:
             assert variable.value is not None
             arrays[variable] = constant_array(builder, variable.value)
@@ -116,7 +116,7 @@ def _evaluate(
         given = [read(x) for x in node.inputs]
         evaluate = functools.partial(_evaluate, builder)
         results = _RULES[node.name](
-            Call(builder, node, given, evaluate, functools.partial(is_spent, node))
+            Application(builder, node, given, evaluate, functools.partial(is_spent, node))
         )
         for variable in node.inputs:
             uses[variable] -= 1

@@ -7,7 +7,7 @@ from popjax.compiler.fused.arithmetic import mapped
 from popjax.compiler.fused.arrays import Array, Element, Position, flat_index, parts_of
 from popjax.compiler.fused.errors import Unsupported
 from popjax.compiler.fused.ir import Value, where
-from popjax.compiler.fused.rules import Call, Rule
+from popjax.compiler.fused.rules import Application, Rule
 
 _WORD, _DOUBLE_WORD = np.dtype(np.uint32), np.dtype(np.uint64)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -26,7 +26,7 @@ def _threefry(key: Element, low: Value) -> tuple[Value, Value]:
     return x, y
 
 
-def _hashed_position(call: Call, keys: Array, at: Position) -> tuple[Value, Value]:
+def _hashed_position(call: Application, keys: Array, at: Position) -> tuple[Value, Value]:
     if not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
         raise Unsupported("random numbers with jax_threefry_partitionable turned off")
     rank = len(keys.shape)
@@ -34,7 +34,7 @@ def _hashed_position(call: Call, keys: Array, at: Position) -> tuple[Value, Valu
     return _threefry(keys[at[:rank]], counter.astype(_WORD))
 
 
-def _bits(call: Call) -> Array:
+def _bits(call: Application) -> Array:
     keys, dtype = call.inputs[0].computed(), call.node.outputs[0].dtype
 
     def element(at: Position) -> Element:
@@ -46,7 +46,7 @@ def _bits(call: Call) -> Array:
     return call.result(element, [keys], is_costly=True)
 
 
-def _split(call: Call) -> Array:
+def _split(call: Application) -> Array:
     keys = call.inputs[0].computed()
     return call.result(lambda at: _hashed_position(call, keys, at), [keys], is_costly=True)
 
@@ -59,12 +59,12 @@ def _seed(seed: Value) -> Element:
     return high, seed.astype(_WORD)
 
 
-def _wrap(call: Call) -> Array:
+def _wrap(call: Application) -> Array:
     words = call.inputs[0]
     return call.result(lambda at: (words.number([*at, 0]), words.number([*at, 1])))
 
 
-def _unwrap(call: Call) -> Array:
+def _unwrap(call: Application) -> Array:
     keys = call.inputs[0].computed()
 
     def element(at: Position) -> Element:

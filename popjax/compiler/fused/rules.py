@@ -10,7 +10,7 @@ from popjax.compiler.fused.ir import Buffer, Builder
 
 
 @dataclasses.dataclass(slots=True)
-class Call:
+class Application:
     """One node of a graph, about to be lowered.
 
     Attributes:
@@ -52,4 +52,4 @@ class Call:
         )
 
 
-Rule: TypeAlias = Callable[[Call], Array | list[Array]]
+Rule: TypeAlias = Callable[[Application], Array | list[Array]]

@@ -121,7 +121,7 @@ def compile_for(
 
 
 @functools.cache
-def _is_known(option: str, value: object, device: Any) -> bool:
+def _is_known(option: str, value: Any, device: Any) -> bool:
     """Whether this version of XLA takes `option`. The work can do without it."""
     try:
         jax.jit(lambda: 0, out_shardings=_on_device(device)).lower().compile({option: value})

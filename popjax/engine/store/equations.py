@@ -24,7 +24,7 @@ _WHOLE_NUMBERS = np.array([0, 1, 2, 7, 25, 400])
 _TOLERANCES = {"float64": 1e-10, "float32": 1e-4}
 
 
-class Equations(TypedDict):
+class EquationSamples(TypedDict):
     """As JSON data."""
 
     digests: list[str]
@@ -73,7 +73,7 @@ def _summary(traced: TracedCall, points: list[Array]) -> Array:
     return jax.vmap(at)(jnp.asarray(_SIZES), *points)
 
 
-def record_equations(calls: UserCalls, dtype: str) -> Equations:
+def record_equations(calls: UserCalls, dtype: str) -> EquationSamples:
     """The record of `calls`, which were traced in the precision `dtype`."""
     traced = list(_all_traced(calls))
     digests: dict[str, set[bytes]] = {}
@@ -95,7 +95,7 @@ def record_equations(calls: UserCalls, dtype: str) -> Equations:
     }
 
 
-def changed_function(there: Equations, here: Equations, dtype: str) -> str | None:
+def changed_function(there: EquationSamples, here: EquationSamples, dtype: str) -> str | None:
     """The name of a function that gives other values than it did, if there is one."""
     for label in sorted(there["values"].keys() & here["values"].keys()):
         old, new = there["values"][label], here["values"][label]
