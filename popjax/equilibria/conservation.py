@@ -60,7 +60,7 @@ def find_laws(change_of: Callable[[Model], Change], model: Model, size: int) -> 
     def arbitrary(leaf: object) -> object:
         if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
             return leaf
-        return jnp.asarray(generator.uniform(0.2, 0.9, np.shape(leaf)), float_dtype())  # type: ignore[arg-type]
+        return jnp.asarray(generator.uniform(0.2, 0.9, np.shape(leaf)), float_dtype())  # type: ignore[call-overload]
 
     def sample() -> list[Array]:
         models = [jax.tree.unflatten(structure, map(arbitrary, leaves)) for _ in range(2)]

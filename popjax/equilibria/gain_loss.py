@@ -71,8 +71,8 @@ def _evaluate(closed: ClosedJaxpr, arguments: Sequence[_Sum]) -> list[_Sum]:
                 constvars=[], invars=used, outvars=equation.outvars, eqns=[equation]
             )
             nets = jaxpr_as_fun(ClosedJaxpr(alone, []))(*(values[v].net for v in used))
-            cancelled = _cancelled(equation, inputs) or [None] * len(nets)
-            outputs = list(map(_Sum, nets, cancelled))
+            cancelled = _cancelled(equation, inputs)
+            outputs = list(map(_Sum, nets) if cancelled is None else map(_Sum, nets, cancelled))
         values.update(zip(equation.outvars, outputs, strict=True))
     return read(jaxpr.outvars)
 

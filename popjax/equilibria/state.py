@@ -185,7 +185,7 @@ class StateSteady(Steady):
         vanishing = jnp.abs(x) <= 1e-6 * scales * (jnp.abs(x) / scales).max()
         sizes = [jnp.where(unsized, scales, x) for unsized in (x == 0, vanishing)]
         spreads = [jnp.abs(jacobian * size / size[:, None]).max() for size in sizes]
-        size = jax.lax.stop_gradient(jnp.where(spreads[0] < spreads[1], *sizes))
+        size = jax.lax.stop_gradient(jnp.where(spreads[0] < spreads[1], sizes[0], sizes[1]))
         if self.laws.bound:
             bound, free = self.laws.split(x.size)
             jacobian = jacobian[free][:, free] + jacobian[free][:, bound] @ self._weights()

@@ -148,7 +148,7 @@ def trust_region_newton(
         hopeless = stalled | (at.diverging > _MAX_DIVERGING_STEPS) | (at.taken >= _MAX_STEPS)
         if damped is not None:
             hopeless |= damped & (logged & (at.x < _VANISHED * guess)).any()
-        return wanted & ~hopeless & ~(at.length < tolerance)
+        return ~hopeless & ~(at.length < tolerance) & wanted
 
     def advance(at: Iterate) -> Iterate:
         size = relative_size(at.x, logged, scales)

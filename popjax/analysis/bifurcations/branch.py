@@ -235,4 +235,4 @@ def is_admissible(
     if (negative & ~equations.may_be_negative(values)).any():
         return False
     observed = equations.spectrum(x, values, 1).observed
-    return signed.any() or all((value >= 0).all() for value in observed.values())
+    return bool(signed.any()) or all((value >= 0).all() for value in observed.values())
