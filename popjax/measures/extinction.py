@@ -66,7 +66,7 @@ class Extinction(Measure):
 
     def _run(self, model: Model) -> tuple[Array, Array]:
         def watch(time: Array, state: State, n: Array) -> tuple[Array, None]:
-            now = jnp.isnan(time) & (model.abundance(state) <= self.threshold)
+            now = jnp.isnan(time) & (_remaining(model, state) <= self.threshold)
             return jnp.where(now, (n + 1) * model.dt, time).astype(float_dtype()), None
 
         state = start(model)
@@ -87,3 +87,12 @@ class Extinction(Measure):
 
     def _horizon(self) -> float | None:
         return self.duration
+
+
+def _remaining(model: Model, state: State) -> Array:
+    """The abundance, or zero once a fixed catch, say, has taken every observable below zero."""
+    abundance = model.abundance(state)
+    if model.capabilities().state.initial_bounds.low == 0:
+        return abundance
+    total = sum(jnp.sum(x) for x in model.observe(state).values())
+    return jnp.where(abundance == -total, 0, abundance)
