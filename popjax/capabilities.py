@@ -2,6 +2,7 @@
 
 from popjax.core.capabilities import (
     Capabilities,
+    CompilerHints,
     Discretisation,
     LinearTheory,
     LowDensity,
@@ -9,13 +10,13 @@ from popjax.core.capabilities import (
     Space,
     StateSpace,
     TimeAxis,
-    Tuning,
     VectorField,
 )
 from popjax.core.steady import Steady
 
 __all__ = [
     "Capabilities",
+    "CompilerHints",
     "Discretisation",
     "LinearTheory",
     "LowDensity",
@@ -24,6 +25,5 @@ __all__ = [
     "StateSpace",
     "Steady",
     "TimeAxis",
-    "Tuning",
     "VectorField",
 ]

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -76,3 +77,12 @@ def test_no_module_imports_one_that_imports_it_back():
     except graphlib.CycleError as error:
         pytest.fail(" is imported by ".join(error.args[1]))
     assert len(order) == len(trees)
+
+
+def test_no_two_classes_have_one_name():
+    homes = defaultdict(list)
+    for module, tree in modules().items():
+        for node in tree.body:
+            if isinstance(node, ast.ClassDef):
+                homes[node.name].append(module)
+    assert {name: found for name, found in homes.items() if len(found) > 1} == {}

@@ -272,7 +272,7 @@ class Individuals:
 
 
 @dataclasses.dataclass(frozen=True)
-class Tuning:
+class CompilerHints:
     """Hints for the XLA back end, which change no result.
 
     Attributes:
@@ -300,7 +300,7 @@ class Capabilities:
     state: StateSpace = StateSpace()
     discretisation: Discretisation = Discretisation()
     low_density: LowDensity = LowDensity()
-    tuning: Tuning = Tuning()
+    tuning: CompilerHints = CompilerHints()
     equilibrium: Callable[[], Steady] | None = None
     vector_field: VectorField | None = None
     noise: Noise | None = None

@@ -15,7 +15,7 @@ from popjax.engine.runner import LocalRunner, Tuning
 _CLEAR_GAIN = 1.05
 
 
-class Timing(NamedTuple):
+class Measurement(NamedTuple):
     """One timing."""
 
     tuning: Tuning
@@ -24,7 +24,7 @@ class Timing(NamedTuple):
     best: bool  # so far
 
 
-def _timed(job: Job, tuning: Tuning, seconds: float) -> Timing:
+def _timed(job: Job, tuning: Tuning, seconds: float) -> Measurement:
     size = job.grid.size
     # Cells come from all over the grid, since they can differ in cost.
     jump = int(0.618 * min(size, 2**24)) | 1
@@ -47,7 +47,7 @@ def _timed(job: Job, tuning: Tuning, seconds: float) -> Timing:
     began = time.perf_counter()
     runner.run(until_time_is_up(), lambda span, outputs: done.append(len(span)))
     rate = sum(done) / (time.perf_counter() - began)
-    return Timing(
+    return Measurement(
         dataclasses.replace(tuning, tile=runner.tile, backend=runner.backend),
         rate,
         compiling,
@@ -55,7 +55,7 @@ def _timed(job: Job, tuning: Tuning, seconds: float) -> Timing:
     )
 
 
-def trials(job: Job, seconds: float) -> Iterator[Timing]:
+def trials(job: Job, seconds: float) -> Iterator[Measurement]:
     """Time the defaults, then vary one option at a time from the best setting so far."""
     usual = job.runner(Tuning())
     tile = usual.tile

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import jax
 
-from popjax.core.capabilities import Capabilities, Tuning
+from popjax.core.capabilities import Capabilities, CompilerHints
 from popjax.core.fields import ParamInfo
 from popjax.core.model import Model, State
 
@@ -20,7 +20,7 @@ class Map(Model):
     dt: ClassVar[int] = 1  # type: ignore[assignment]
 
     def capabilities(self) -> Capabilities:
-        return replace(super().capabilities(), tuning=Tuning(unroll=self._unroll))
+        return replace(super().capabilities(), tuning=CompilerHints(unroll=self._unroll))
 
     def _unroll(self, state: State) -> int:
         leaves = jax.tree.leaves(state)

@@ -15,11 +15,11 @@ from jaxtyping import Array, PyTree
 
 from popjax.core.capabilities import (
     Capabilities,
+    CompilerHints,
     Discretisation,
     LowDensity,
     StateSpace,
     TimeAxis,
-    Tuning,
 )
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import Component, ParamInfo, as_parameter, is_traced
@@ -200,7 +200,7 @@ class AgeStructured(AgeLifeHistory):
                 demography=lambda: demography(self),
                 leslie_matrix=lambda step: leslie_matrix(self, step),
             ),
-            tuning=Tuning(cells_per_tile=self._cells_per_tile),
+            tuning=CompilerHints(cells_per_tile=self._cells_per_tile),
             equilibrium=lambda: AgeSteady(self),
         )
 

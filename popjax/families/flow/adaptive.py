@@ -49,7 +49,7 @@ class Solution(NamedTuple):
     h: Array  # the step to try next
 
 
-class _Progress(NamedTuple):
+class _Integration(NamedTuple):
     y: Leaves
     slope: Leaves
     n: Array  # whole units of time, so that the rest keeps its precision in a long run
@@ -82,16 +82,16 @@ def integrate(
     if close and system.free and method.tableau.dense:
         piece = zero, [system.sampled(y)] * (3 + len(method.tableau.dense))
     slope = system.rates(y, zero, constants)
-    now = _Progress(y, slope, jnp.zeros_like(span), zero, h, trials, zero, piece)
+    now = _Integration(y, slope, jnp.zeros_like(span), zero, h, trials, zero, piece)
 
-    def reach(now: _Progress, goal: Array, leap: Array | None = None) -> _Progress:
+    def reach(now: _Integration, goal: Array, leap: Array | None = None) -> _Integration:
         return jax.lax.while_loop(
             lambda now: (now.n < goal) & ~_stalled(now) & (now.trials < method.max_steps),
             functools.partial(_attempt, system, constants, rounding, goal, schedule.stride, leap),
             now,
         )
 
-    def sample(now: _Progress, k: Array) -> tuple[_Progress, Leaves]:
+    def sample(now: _Integration, k: Array) -> tuple[_Integration, Leaves]:
         goal = jnp.minimum((k + 1) * schedule.stride, span)
         if now.piece is None:
             now = reach(now, goal)
@@ -120,12 +120,12 @@ def integrate(
     return Solution(end, samples, now.halvings, now.h)
 
 
-def _stalled(now: _Progress) -> Array:
+def _stalled(now: _Integration) -> Array:
     info = jnp.finfo(float_dtype())
     return now.h < 4 * info.eps * now.t + info.tiny**0.5
 
 
-def _blew_up(system: System, now: _Progress) -> Array:
+def _blew_up(system: System, now: _Integration) -> Array:
     info, state = jnp.finfo(float_dtype()), now.y[: system.width]
     growth = [
         jnp.where(jnp.sign(x) * rate > 0, rate / x, 0)
@@ -141,8 +141,8 @@ def _attempt(
     goal: Array,
     stride: int,
     leap: Array | None,
-    now: _Progress,
-) -> _Progress:
+    now: _Integration,
+) -> _Integration:
     """Try one step towards `goal` or, from the sample before it, of up to `leap` past that."""
 
     def rates(y: Leaves, t: Array) -> Leaves:
@@ -188,11 +188,11 @@ def _attempt(
     moved = trial.end, trial.slopes[-1], n, jnp.where(pieces > 1, now.t + h - whole, 0)
     y, slope, n, t = jax.tree.map(functools.partial(jax.lax.select, accepted), moved, now[:4])
     trials = jnp.where(n > now.n, 0, now.trials + ~long)
-    later = _Progress(y, slope, n, t, after, trials, now.halvings, piece)
+    later = _Integration(y, slope, n, t, after, trials, now.halvings, piece)
     return _rescaled(system, later, n > now.n) if system.rescaled else later
 
 
-def _rescaled(system: System, now: _Progress, due: Array) -> _Progress:
+def _rescaled(system: System, now: _Integration, due: Array) -> _Integration:
     """`now`, with its tangent brought to a size in [1, 2) if that is `due`.
 
     It is due once in a unit of time. A tangent that decays extremely fast then falls below the

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from popjax.core.capabilities import Capabilities, LowDensity, Noise, Tuning
+from popjax.core.capabilities import Capabilities, CompilerHints, LowDensity, Noise
 from popjax.core.errors import PopjaxError, whole_number
 from popjax.core.fields import ParamInfo, as_parameter, is_traced, option
 from popjax.core.model import Model, State
@@ -119,7 +119,7 @@ class Stochastic(Map):
             low_density=LowDensity(
                 demography=lambda: self._refuse("fixed growth rate or stable structure")
             ),
-            tuning=Tuning(),
+            tuning=CompilerHints(),
         )
 
     @abc.abstractmethod
