@@ -159,7 +159,7 @@ def _orbit(plane: _Plane, point: Array, span: Array) -> Array:
 
 def _fixed_point(plane: _Plane, point: Array, size: Array) -> tuple[Array, Array, Array]:
     """Where Newton's method leads from `point`, the Jacobian there, and whether it is a root."""
-    eps = jnp.finfo(point.dtype).eps
+    eps = float(jnp.finfo(point.dtype).eps)
     rates = functools.partial(_rates, plane)
     x = newton(rates, point, scales=size, singular=True, tolerance=eps, max_steps=_NEWTON_STEPS).x
     x = jnp.where(jnp.abs(x) < eps * size, 0, x)

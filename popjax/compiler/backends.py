@@ -82,19 +82,27 @@ def _refusal(error: Unsupported) -> PopjaxError:
     )
 
 
-def for_one_cell(kernel: TracedKernel, shared: Any) -> Callable[[Sequence[np.ndarray]], Any]:
-    """`kernel` as a function of one cell's arguments, which gives NumPy arrays, on the CPU."""
+def for_few_cells(
+    kernel: TracedKernel, shared: Any, tile: int
+) -> Callable[[Sequence[np.ndarray]], list[Any]]:
+    """`kernel` on the CPU, in this thread, compiled for about `tile` cells at a time.
+
+    It takes a column for each argument, and gives each cell's outputs as NumPy arrays.
+    """
     numbers, structure = shared_arguments(shared, kernel.dtype), jax.tree.structure(kernel.outputs)
-    run: Callable[..., Sequence[Any]]
-    if choose_backend(kernel, "auto", "cpu", 1) == "fused":
-        run = fused.compiled(kernel, 1).bound(numbers)
-    else:
-        device = jax.devices("cpu")[0]
-        executable, placed = xla.compiled(kernel, 1, device), jax.device_put(numbers, device)
+    if choose_backend(kernel, "auto", "cpu", tile) == "fused":
+        run = fused.compiled(kernel, tile).bound(numbers)
 
-        def run(cell: Sequence[np.ndarray], cells: int) -> Sequence[Any]:
-            return executable(*placed, *cell)
+        def together(columns: Sequence[np.ndarray]) -> list[Any]:
+            rows = zip(*run(columns, len(columns[0])), strict=True)
+            return [jax.tree.unflatten(structure, row) for row in rows]
 
-    return lambda cell: jax.tree.unflatten(
-        structure, [np.asarray(x)[0] for x in run([x[None] for x in cell], 1)]
-    )
+        return together
+    device = jax.devices("cpu")[0]
+    executable, placed = xla.compiled(kernel, 1, device), jax.device_put(numbers, device)
+
+    def one(row: Sequence[np.ndarray]) -> Any:
+        outputs = executable(*placed, *(np.asarray(x)[None] for x in row))
+        return jax.tree.unflatten(structure, [np.asarray(x)[0] for x in outputs])
+
+    return lambda columns: [one(row) for row in zip(*columns, strict=True)]

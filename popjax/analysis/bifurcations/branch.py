@@ -86,8 +86,11 @@ class Branch:
             self.rejoined = True
             points.pop()
         first = len(self.nodes) - 1
-        for a, b in itertools.pairwise(points):
-            self.nodes += self._nodes_up_to(a, b)
+        ys = {n: point.y for n, point in enumerate(points) if n and self.admits(point)}
+        xs, values = [y[:-1] for y in ys.values()], [self.values(y[-1]) for y in ys.values()]
+        spectra = dict(zip(ys, self.equations.spectra(xs, values, self.period), strict=True))
+        for n, (a, b) in enumerate(itertools.pairwise(points), 1):
+            self.nodes += self._nodes_up_to(a, b, spectra.get(n))
         self.nodes[first:] = self._with_bifurcations(self._refined(self.nodes[first:]))
 
     def turn_round(self) -> None:
@@ -114,14 +117,15 @@ class Branch:
         )
         return bool(first @ second < 0)
 
-    def _nodes_up_to(self, a: Point, b: Point) -> list[BranchPoint]:
-        """The nodes after `a`, as far as `b` or the last that is admissible."""
-        onward, nodes = [b], []
+    def _nodes_up_to(self, a: Point, b: Point, at_b: Spectrum | None) -> list[BranchPoint]:
+        """The nodes after `a`, as far as `b`; or the last that is admissible, if `at_b` is None."""
+        onward: list[Point] = []
+        nodes = []
         if crosses(self.curve, a, b) and (crossing := locate_crossing(self.curve, a, b)):
             junction = self.node(crossing.point, "branch")
             junction.sideways = crossing.sideways
-            nodes, onward = [*map(self.node, crossing.before), junction], [*crossing.after, b]
-        return nodes + ([*map(self.node, onward)] if self.admits(b) else [])
+            nodes, onward = [*map(self.node, crossing.before), junction], list(crossing.after)
+        return nodes + ([*map(self.node, onward), BranchPoint(b, at_b)] if at_b else [])
 
     def _refined(self, nodes: list[BranchPoint]) -> list[BranchPoint]:
         """More nodes wherever a mode comes so near the axis that it may cross it and return."""

@@ -197,7 +197,8 @@ class Diagram:
             trusted = np.abs(x) > 1e-6 * scales * self._signed
             least[at] = np.fmin(least.get(at, np.nan), np.where(trusted, np.abs(x), np.nan))
         sizes = np.ma.masked_invalid([np.nan * scales, *least.values()])
-        self.floors = 0.1 * np.ma.filled(np.ma.median(sizes, axis=0), scales)
+        usual = np.ma.filled(np.ma.median(sizes, axis=0), np.nan)
+        self.floors = 0.1 * np.where(np.isnan(usual), scales, usual)
 
     def _system(self, period: int, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         residual, jacobian = self.equations.linearised(y[:-1], self.values(y[-1]), period)

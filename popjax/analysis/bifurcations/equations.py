@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from popjax.compiler.backends import for_one_cell
+from popjax.compiler.backends import for_few_cells
 from popjax.compiler.kernel import kernel_for
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays
@@ -26,6 +26,8 @@ from popjax.numerics.newton import value_and_jacobian
 FLOAT64 = np.dtype(np.float64)
 MAX_DEFLATED = 16
 _MAX_CHEAP_UNKNOWNS = 64
+# A vector of characteristic equations takes little longer to solve than one.
+_SPECTRA_TOGETHER = 8
 
 Shared = tuple[Model, tuple[str, ...]]
 
@@ -120,15 +122,17 @@ class Equations:
     paths: tuple[str, ...]
     _compiled: dict[tuple, Callable[..., Any]] = dataclasses.field(default_factory=dict)
 
-    def call(self, function: Callable[..., Any], *arguments: np.ndarray | int) -> Any:
+    def call(self, function: Callable[..., Any], *arguments: ArrayLike) -> Any:
         """`function((model, paths), *arguments)`, compiled, as NumPy arrays."""
-        arrays = [np.asarray(argument) for argument in arguments]
-        key = function, *(array.shape for array in arrays)
+        return self._for_rows(function, [np.asarray(x)[None] for x in arguments], 1)[0]
+
+    def _for_rows(self, function: Callable[..., Any], columns: list[np.ndarray], tile: int) -> list:
+        key = function, tile, *(column.shape[1:] for column in columns)
         if key not in self._compiled:
             shared = self.model, self.paths
-            kernel = kernel_for(function, shared, arrays, FLOAT64)
-            self._compiled[key] = for_one_cell(kernel, shared)
-        return self._compiled[key](arrays)
+            kernel = kernel_for(function, shared, [column[0] for column in columns], FLOAT64)
+            self._compiled[key] = for_few_cells(kernel, shared, tile)
+        return self._compiled[key](columns)
 
     @functools.cached_property
     def traits(self) -> Traits:
@@ -168,7 +172,20 @@ class Equations:
         return self.call(_may_be_negative, values)
 
     def spectrum(self, x: np.ndarray, values: np.ndarray, period: int) -> Spectrum:
-        modes, observed, status = self.call(_spectrum, x, values, period)
+        return self.spectra([x], [values], period)[0]
+
+    def spectra(
+        self, xs: Sequence[np.ndarray], values: Sequence[np.ndarray], period: int
+    ) -> list[Spectrum]:
+        """The spectrum of each of the equilibria `xs`, at its own `values`."""
+        if not xs:
+            return []
+        columns = [np.array(xs), np.array(values), np.full(len(xs), period)]
+        found = self._for_rows(_spectrum, columns, 1 if self.traits.in_state else _SPECTRA_TOGETHER)
+        return [self._sorted(*row, period) for row in zip(found, xs, values, strict=True)]
+
+    def _sorted(self, found: tuple, x: np.ndarray, values: np.ndarray, period: int) -> Spectrum:
+        modes, observed, status = found
         if status == Status.NO_EQUILIBRIUM:
             raise PopjaxError(
                 f"{type(self.model).__name__} changes with time or at random, so it has no "

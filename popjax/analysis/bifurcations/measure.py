@@ -188,7 +188,8 @@ class Bifurcation(Measure):
             )
 
         zero = jnp.zeros((), float_dtype())
-        first = _Stage(zero, self.point, zero + 1, self.point, zero + 2 * _LONGEST_MOVE, zero)
+        point = jnp.asarray(self.point)
+        first = _Stage(zero, point, zero + 1, point, zero + 2 * _LONGEST_MOVE, zero)
         end = jax.lax.while_loop(unfinished, advance, first)
         return end.y, end.reached == 1
 
