@@ -35,7 +35,7 @@ class Survey(NamedTuple):
 
 def signal(observed: Results) -> Array:
     """One number that moves when any observable does."""
-    terms = [x.mean() / (1 + 0.618 * i) for i, x in enumerate(jax.tree.leaves(observed))]
+    terms = [x.mean() * (1 / (1 + 0.618 * i)) for i, x in enumerate(jax.tree.leaves(observed))]
     return sum(terms[1:], terms[0])
 
 

@@ -151,7 +151,7 @@ def main() -> None:
     report("times faster than JiTCDDE", theirs / ours, at_least=10)
     report(f"popjax, worst error of the extremes at {len(reference)} values", error, at_most=1e-3)
     report("JiTCDDE, the same", np.abs(rough[::4] / reference - 1).max())
-    report("at the default step: times faster than JiTCDDE", theirs / by_default)
+    report("at the default step: times faster than JiTCDDE", theirs / by_default, at_least=25)
     report("at the default step: worst error", finer_error)
     report("peak memory at twice the duration / at 1x", growth, at_most=1.2)
 

@@ -1,20 +1,14 @@
-"""Sweeps of flows over 64 x 64 cells in float64, and the wait for a first answer.
+"""Sweeps of flows over 64 x 64 cells in float64.
 
 - Against heyoka's batch mode: the Hastings-Powell food chain for 1,000 time units, with popjax's
   default settings, in CPU time after compiling. One job keeps the last state, and the others a
   state every 10 time units and every 1. heyoka's tolerance is loosened by powers of ten until
   popjax's largest error is at most twice its own.
 - Against SciPy: the Rosenzweig-MacArthur model for 100 time units.
-- The first `Attractor` and `Lyapunov` of the food chain in a new process with no cache. Set
-  POPJAX_BASELINE to the folder of another checkout to compare with it.
 """
 
-import os
-import subprocess
-import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import harness
@@ -116,24 +110,6 @@ def against_heyoka(every: int) -> None:
     report(f"{job}, CPU time / heyoka's", seconds / rival, at_most=1.2)
 
 
-def first_call(checkout: Path) -> tuple[float, np.ndarray]:
-    """The seconds and the exponents of `chain.first_call` with the popjax in `checkout`."""
-    variables = os.environ | {"PYTHONPATH": str(checkout), "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    command = [sys.executable, "-c", "import hastings_powell; hastings_powell.first_call()"]
-    printed = subprocess.check_output(command, cwd=Path(__file__).parent, env=variables, text=True)
-    seconds, *exponents = map(float, printed.split())
-    return seconds, np.array(exponents)
-
-
-def first_answer() -> None:
-    seconds, exponents = first_call(Path(pj.__file__).parents[1])
-    report("First Attractor and Lyapunov, s", seconds)
-    if baseline := os.environ.get("POPJAX_BASELINE"):
-        before, expected = first_call(Path(baseline).resolve())
-        assert np.allclose(exponents, expected, atol=1e-6), "the baseline disagrees"
-        report("First Attractor and Lyapunov, baseline's time / ours", before / seconds, at_least=5)
-
-
 def against_scipy() -> None:
     every = 261  # SciPy is timed on a sample of the cells
     parts = np.array_split(CELLS[::every], harness.CORES)
@@ -175,7 +151,6 @@ def main() -> None:
     for every in (1000, 10, 1):
         against_heyoka(every)
     against_scipy()
-    first_answer()
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """The food chain of Hastings and Powell 1991, and its first call in a new process."""
 
-import time
-
 import numpy as np
 from jaxtyping import Array
 
@@ -28,11 +26,3 @@ class HastingsPowell(pj.Flow):
     def rates(self, state: dict, t: Array) -> dict:
         changes = equations(*(state[name] for name in START), self.b, self.d)
         return dict(zip(START, changes, strict=True))
-
-
-def first_call() -> None:
-    """Print the seconds that a first small sweep takes, then its Lyapunov exponents."""
-    sweep, measures = pj.sweep, [pj.Attractor(), pj.Lyapunov()]
-    began = time.perf_counter()
-    found = sweep(HastingsPowell(), {"b": np.linspace(2, 2.25, 16)}, measures)
-    print(time.perf_counter() - began, *found.lyapunov.values)

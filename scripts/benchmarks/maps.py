@@ -89,7 +89,7 @@ def lyapunov(in_c: Callable[..., np.ndarray]) -> None:
 
     for name, seconds in times.items():
         report(f"Lyapunov, {name}, million steps a second", len(B) * 2000 / seconds / 1e6)
-    report("Lyapunov, popjax's time / C's", times["popjax"] / times["C"], at_most=1.5)
+    report("Lyapunov, popjax's time / C's", times["popjax"] / times["C"], at_most=0.75)
     report("Lyapunov, Numba's time / popjax's", times["Numba"] / times["popjax"], at_least=3)
     for name in ("jit(vmap)", "pynamicalsys", "float32"):
         report(f"Lyapunov, {name} time / popjax's", times[name] / times["popjax"])
@@ -114,8 +114,12 @@ def orbits_and_regimes(in_c: Callable[..., np.ndarray]) -> None:
     assert agree.mean() > 0.97, "C finds other periods"
     means = [results["orbit"].A.mean("time").values.ravel(), results["orbit in C"].mean(axis=1)]
     assert np.mean(np.isclose(*means, rtol=0.05)) > 0.97, "C finds other orbits"
-    report("Orbit diagram (64 x 256), popjax's time / C's", times["orbit"] / times["orbit in C"])
-    report("Regime map, popjax's time / C's", times["regimes"] / times["regimes in C"])
+    report(
+        "Orbit diagram (64 x 256), popjax's time / C's",
+        times["orbit"] / times["orbit in C"],
+        at_most=1,
+    )
+    report("Regime map, popjax's time / C's", times["regimes"] / times["regimes in C"], at_most=1)
 
 
 def in_a_fresh_process(side: int, steps: int) -> tuple[float, float]:
