@@ -15,6 +15,7 @@ from popjax.core.labels import flag_attrs
 from popjax.core.model import Model
 from popjax.core.precision import resolve_dtype
 from popjax.core.status import Status
+from popjax.core.stepping import integrator
 from popjax.engine.dataset import provenance
 from popjax.engine.designs import as_values
 from popjax.engine.sweep import sweep
@@ -50,7 +51,8 @@ def convergence(
     Returns:
         `error`, the greatest over time and observables, as a share of each observable's largest
         value; `local_order`, between each value and the one before; and `order`, the median of
-        those that are not lost in rounding.
+        those that are not lost in rounding. A flow's solver is here stopped at every `dt`. Other
+        drivers let it take the steps that `rtol` allows, and `solver_error` is their error.
     """
     model, resolved = checked_model(model, initial), resolve_dtype(dtype)
     space, discretisation = model.capabilities().space, model.capabilities().discretisation
@@ -92,6 +94,11 @@ def convergence(
         "order": ((), order),
         "status": (parameter, status, flag_attrs(Status)),
     }
+    if integrator(model) and discretisation.with_step:
+        finest = discretisation.with_step(float(sizes[-1]) / 2)
+        runs = (dataclasses.replace(model, dt=float(sizes[0])), finest)  # type: ignore[call-arg]
+        free, fine = (simulate(x, duration, dtype=resolved, every=float(sizes[0])) for x in runs)
+        variables["solver_error"] = (), _error(free, fine)
     attrs = provenance("convergence", model, {"duration": duration}, resolved)
     return xr.Dataset(variables, {parameter: sizes}, attrs)
 

@@ -67,7 +67,7 @@ class Discretisation:
             if that is known.
         for_duration: The model with a `dt` that divides a duration.
         limit: The map that the model tends to as its pulses narrow.
-        with_step: The model with another `dt`, where that is not a field of its own.
+        with_step: The model with another `dt`, and no step of its solver longer than that.
     """
 
     for_ranges: Callable[[Ranges, float | None], "Model"] | None = None

@@ -244,3 +244,19 @@ def test_a_derivative_is_never_that_of_another_attractor():
     settled = (slopes.status == 0).values
     assert 0 < settled.sum() < 32
     np.testing.assert_allclose(slopes.x_sensitivity[settled, 0], 4 / 3 / x.x[settled], rtol=1e-5)
+
+
+def test_convergence_gives_the_order_of_the_method_and_the_error_of_its_free_steps():
+    class Decay(pj.Flow):
+        def initial_state(self):
+            return {"N": 1.0}
+
+        def rates(self, state, t):
+            return {"N": -(state["N"] ** 2)}
+
+    model = Decay(solver="tsit5", rtol=1e-4, dt=0.1)
+    study = pj.convergence(model, values=[0.1, 0.05], duration=4)
+    run = pj.simulate(model, 4)
+    assert study.order > 4.5 and study.error.max() < 1e-7
+    true_error = np.abs(run.N - 1 / (1 + run.time)).max()
+    np.testing.assert_allclose(study.solver_error, true_error, rtol=1e-3)

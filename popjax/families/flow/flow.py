@@ -54,6 +54,7 @@ class Flow(Model):
     rtol: float = option(1e-9, kw_only=True, repr=False)
     atol: float = option(1e-14, kw_only=True, repr=False)
     max_steps: int = option(10_000, kw_only=True, repr=False)
+    _stops_at_samples: bool | None = option(None, init=False, repr=False)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         # Without an annotation, `dt = 0.01` in a class would be overwritten by the default.
@@ -82,13 +83,16 @@ class Flow(Model):
         return Capabilities(
             time=TimeAxis(continuous=True),
             state=StateSpace(status=self._status),
-            discretisation=Discretisation(for_duration=self._with_step_dividing),
+            discretisation=Discretisation(
+                for_duration=self._with_step_dividing,
+                with_step=lambda dt: with_fields(self, dt=dt, _stops_at_samples=True),
+            ),
             equilibrium=lambda: flow_equilibrium(self, self._conserved()),
             vector_field=VectorField(
                 self._vector_field,
                 lambda state, t, span: self._problem(state).after(t, span),
                 is_whole_step=type(self).step is Flow.step,
-                integrate=self._integrate,
+                integrate=None if self._stops_at_samples else self._integrate,
                 solve_forward=lambda state, t, span: self._problem(state).after(
                     t, span, forward_only=True
                 ),
