@@ -163,6 +163,7 @@ def test_a_second_process_finds_the_compiled_kernel_and_the_same_fingerprints(tm
 
     def log(seed):
         command = [sys.executable, "-m", "popjax", "run", "study.toml", "--out", "out"]
+        command += "--backend", "xla"
         seeded = environment | {"PYTHONHASHSEED": seed}
         ended = subprocess.run(command, cwd=tmp_path, env=seeded, capture_output=True, text=True)
         assert ended.returncode == 0, ended.stderr
@@ -181,8 +182,8 @@ def test_benchmark_reports_each_option(tmp_path, capsys):
         main(["benchmark", str(tmp_path / "study.toml"), "--seconds", "0"])
     assert ended.value.code == 0
     title, header, *lines = capsys.readouterr().out.splitlines()
-    rows = [line.split() for line in lines if line.split()[0].isdigit()]
+    rows = [line.split() for line in lines if line.split()[0] in ("fused", "xla")]
     assert title.startswith("Ricker in float64")
-    assert header.split()[:4] == ["tile", "unroll", "threads", "cells/s"]
-    assert all(len({row[column] for row in rows}) > 1 for column in range(3))
-    assert all(float(row[3].replace(",", "")) > 0 for row in rows)
+    assert header.split()[:5] == ["backend", "tile", "unroll", "threads", "cells/s"]
+    assert all(len({row[column] for row in rows}) > 1 for column in (0, 1, 3))
+    assert all(float(row[4].replace(",", "")) > 0 for row in rows)
