@@ -1,10 +1,10 @@
 """Gauss-Legendre and Gauss-Lobatto quadrature on [0, 1].
 
 A rule is a set of NumPy constants, so it adds nothing to a compiled program but a weighted sum.
-Its order holds only where the integrand is smooth: end a panel at every kink or jump.
+Its order holds only where the integrand is smooth: end a panel at every kink or jump. Each
+call makes new arrays, since JAX 0.10 remembers the precision in which it first saw an array.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -43,14 +43,12 @@ class Rule(NamedTuple):
         return nodes, np.tile(self.weights, panels) / panels
 
 
-@functools.cache
 def gauss_legendre(points: int) -> Rule:
     """The rule of order `2 * points`, which never evaluates an end. One point is the midpoint."""
     roots, weights = legendre.leggauss(points)
     return Rule((roots + 1) / 2, weights / 2)
 
 
-@functools.cache
 def gauss_lobatto(points: int) -> Rule:
     """The rule of order `2 * points - 2` that includes both ends.
 
