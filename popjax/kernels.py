@@ -6,12 +6,12 @@ Each works in one and two dimensions, and conserves individuals on the grid.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from popjax.core.errors import PopjaxError, unknown_name
 from popjax.core.fields import ParamInfo, as_parameter, option, param
@@ -135,9 +135,9 @@ class Custom(Kernel):
     """
 
     function: Callable[..., Array] = option()
-    parameters: dict[str, Any]  # type: ignore[misc]
+    parameters: dict[str, ArrayLike]  # type: ignore[misc]
 
-    def __init__(self, function: Callable[..., Array], **parameters: Any) -> None:
+    def __init__(self, function: Callable[..., Array], **parameters: ArrayLike) -> None:
         self.function = function
         self.parameters = {name: as_parameter(value) for name, value in parameters.items()}
 
@@ -258,5 +258,5 @@ class ShortRange(Kernel):
         return half.at[(0,) * len(reach)].set(1 - 2 * sum(shares)), jnp.zeros((), float_dtype())
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> NoReturn:
     raise AttributeError(unknown_name("kernel", name, __all__))

@@ -2,14 +2,15 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
+from numpy.typing import DTypeLike
 
 from popjax.analysis.ranges import as_ranges
+from popjax.core.aliases import NamedValues
 from popjax.core.checks import checked_model
 from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.fields import as_arrays
@@ -19,7 +20,7 @@ from popjax.core.precision import precision, resolve_dtype
 from popjax.core.steady import depends_on
 from popjax.core.stepping import as_duration, has_rates, start, vector_field
 from popjax.engine.dataset import provenance
-from popjax.engine.designs import Points
+from popjax.engine.designs import Points, PointsLike
 from popjax.engine.tiles import map_cells
 from popjax.numerics.newton import newton, value_and_jacobian
 
@@ -38,8 +39,8 @@ def phase_portrait(
     starts: Sequence[Mapping[str, float]] | Mapping[str, Sequence[float]] | None = None,
     duration: float | None = None,
     num: int = 201,
-    initial: Mapping[str, Any] | None = None,
-    dtype: Any = None,
+    initial: NamedValues | None = None,
+    dtype: DTypeLike | None = None,
 ) -> xr.Dataset:
     """The vector field, the classified fixed points and some orbits of a flow of two variables.
 
@@ -68,7 +69,7 @@ def phase_portrait(
     if duration is not None:
         as_duration("duration", duration, positive=True)
 
-    def batch(function: Callable[..., Any], *columns: np.ndarray) -> Any:
+    def batch(function: Callable[..., PyTree], *columns: np.ndarray) -> PyTree:
         return map_cells(function, (model, names), *columns, dtype=resolved, tile=256)
 
     box = _default_box(batch, first)
@@ -91,7 +92,7 @@ def phase_portrait(
         orbits = map_cells(_orbit, (model, names), chosen, spans, dtype=resolved, tile=8)
 
     slack = np.finfo(resolved).eps ** 0.35
-    variables: dict[str, Any] = {
+    variables: dict[str, tuple] = {
         "stability": ("fixed_point", np.array([_stability(v, slack, pace) for v in values], str)),
         "eigenvalue_real": (("fixed_point", "mode"), values.real),
         "eigenvalue_imag": (("fixed_point", "mode"), values.imag),
@@ -125,7 +126,7 @@ def _variables(model: Model) -> tuple[tuple[str, str], np.ndarray]:
     return (first, second), np.array([start(ready)[name] for name in state], float)
 
 
-def _chosen_starts(starts: Any, names: tuple[str, str], first: np.ndarray) -> np.ndarray:
+def _chosen_starts(starts: PointsLike, names: tuple[str, str], first: np.ndarray) -> np.ndarray:
     if isinstance(starts, list | tuple) and not starts:
         return np.empty((0, 2))
     points = Points(starts)
@@ -169,7 +170,7 @@ def _fixed_point(plane: _Plane, point: Array, size: Array) -> tuple[Array, Array
 
 
 def _fixed_points(
-    batch: Callable[..., Any], seeds: np.ndarray, size: np.ndarray
+    batch: Callable[..., PyTree], seeds: np.ndarray, size: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The different fixed points that `seeds` lead to, in order, and their Jacobians."""
     points, jacobians, found = batch(_fixed_point, seeds, np.broadcast_to(size, seeds.shape))
@@ -182,7 +183,7 @@ def _fixed_points(
     return points[kept], jacobians[kept]
 
 
-def _default_box(batch: Callable[..., Any], first: np.ndarray) -> np.ndarray:
+def _default_box(batch: Callable[..., PyTree], first: np.ndarray) -> np.ndarray:
     """Ranges that hold the initial state and the isolated fixed points of its sign."""
     size = np.where(first == 0, np.abs(first).max() or 1, np.abs(first))
     spread = np.concatenate([[0], np.geomspace(1e-3, 1e5, 23)])

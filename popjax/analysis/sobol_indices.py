@@ -1,15 +1,16 @@
 """Global sensitivity: the share of a result's variance that each parameter explains."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from popjax.analysis.ranges import as_ranges
+from popjax.core.aliases import NamedValues
 from popjax.core.checks import checked_model
 from popjax.core.errors import check_level, warn, whole_number
-from popjax.core.measure import as_measure
+from popjax.core.measure import MeasureLike, as_measure
 from popjax.core.model import Model
 from popjax.core.precision import resolve_dtype
 from popjax.engine.dataset import provenance
@@ -22,13 +23,13 @@ _RESAMPLES = 1000
 def sobol_indices(
     model: Model,
     ranges: Mapping[str, tuple[float, float]],
-    measure: Any,
+    measure: MeasureLike,
     *,
     num: int = 4096,
     level: float = 0.95,
     seed: int = 0,
-    initial: Mapping[str, Any] | None = None,
-    dtype: Any = None,
+    initial: NamedValues | None = None,
+    dtype: DTypeLike | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """First-order and total Sobol indices of each result, from one sweep of num (k + 2) cells.
@@ -66,7 +67,7 @@ def sobol_indices(
     resamples = np.random.default_rng(seed).multinomial(num, np.full(num, 1 / num), _RESAMPLES)
     weights = np.vstack([np.ones(num), resamples]) / num
     tails = [(1 - level) / 2, (1 + level) / 2]
-    variables: dict[str, Any] = {}
+    variables: dict[str, tuple] = {}
     for name, result in runs.data_vars.items():
         if name == "status" or "flag_values" in result.attrs:
             continue
@@ -102,7 +103,9 @@ def _design(limits: Mapping[str, np.ndarray], num: int, seed: int) -> Points:
     return Points({path: column(path) for path in limits})
 
 
-def _estimate(outputs: np.ndarray, weights: np.ndarray, tails: list[float]) -> dict[str, Any]:
+def _estimate(
+    outputs: np.ndarray, weights: np.ndarray, tails: list[float]
+) -> dict[str, np.ndarray]:
     """Saltelli's first-order and Jansen's total estimator; `weights` has a row per resample."""
     outputs = outputs if np.isfinite(outputs).all() else np.full_like(outputs, np.nan)
     mean = outputs[:2].mean()
@@ -110,7 +113,7 @@ def _estimate(outputs: np.ndarray, weights: np.ndarray, tails: list[float]) -> d
     variance = weights @ ((a**2 + b**2) / 2) - (weights @ ((a + b) / 2)) ** 2
     varies = variance > (1e-13 * mean) ** 2
     change = np.transpose(swapped) - a[:, None]
-    found: dict[str, Any] = {"variance": variance[0]}
+    found: dict[str, np.ndarray] = {"variance": variance[0]}
     for key, terms in (("first_order", b[:, None] * change), ("total", change**2 / 2)):
         indices = weights @ terms / np.where(varies, variance, np.nan)[:, None]
         low, high = np.quantile(indices[1:], tails, axis=0)

@@ -13,7 +13,7 @@ Name = str | int
 Names = Name | Sequence[Name]
 
 
-def as_list(given: Any) -> list[Any]:
+def as_list(given: object) -> list[Any]:
     """What an option lists: nothing for None or False, and one item for anything but a list."""
     if given is None or given is False:
         return []

@@ -26,6 +26,9 @@ from popjax.census.formats import optional_library, r_data, r_frames
 from popjax.core.errors import PopjaxError, check_choice
 
 if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
+if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
@@ -105,7 +108,7 @@ def _cell(value: object) -> Cell:
     return tidy(str(value)).removesuffix(" 00:00:00")
 
 
-def _frame(source: Any) -> Sheet:
+def _frame(source: object) -> Sheet:
     import pandas as pd
 
     if hasattr(source, "to_dataframe"):
@@ -214,7 +217,7 @@ def _wanted(titles: list[str], sheet: str | int | None, visible: Iterable[str]) 
     return named[:1]
 
 
-def _worksheet(values: Any, formulas: Any) -> Iterator[Row]:
+def _worksheet(values: "ReadOnlyWorksheet", formulas: "ReadOnlyWorksheet") -> Iterator[Row]:
     # The size that a sheet declares is often wrong.
     values.reset_dimensions()
     formulas.reset_dimensions()

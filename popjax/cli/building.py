@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 import popjax
 from popjax.cli.user_code import load_user_object, names_a_file
 from popjax.core.errors import PopjaxError, check_choice
-from popjax.core.measure import Measure
+from popjax.core.measure import Measure, MeasureLike
 from popjax.core.model import Model
 from popjax.engine.memory import check_fits
 
@@ -32,7 +33,7 @@ def public_classes(base: type = object) -> dict[str, type]:
     }
 
 
-def _named(name: Any, folder: Path, kind: str, base: type) -> Any:
+def _named(name: str, folder: Path, kind: str, base: type) -> Any:
     if isinstance(name, str) and names_a_file(name):
         return load_user_object(name, folder)
     classes = public_classes(base)
@@ -42,7 +43,7 @@ def _named(name: Any, folder: Path, kind: str, base: type) -> Any:
 
 def resolve_model(
     name: str, folder: Path, fitted_class: str | None = None, treatment: str | None = None
-) -> Any:
+) -> Model | type[Model]:
     """The model class, or the model, that `name` stands for: `LPA`, `file.py:Class` or a saved fit.
 
     A saved fit runs no code, so one of a user's own model needs `fitted_class` as well.
@@ -69,7 +70,7 @@ def build_model(table: Mapping[str, Any], folder: Path) -> Model:
     return found.replace(flatten(fields)) if isinstance(found, Model) else found(**fields)
 
 
-def build_measures(tables: Mapping[str, Any], folder: Path) -> list[Any]:
+def build_measures(tables: Mapping[str, object], folder: Path) -> list[MeasureLike]:
     """The measures that the `[measures.Name]` tables describe."""
     measures = []
     for name, table in tables.items():
@@ -82,15 +83,15 @@ def build_measures(tables: Mapping[str, Any], folder: Path) -> list[Any]:
     return measures
 
 
-def _arguments(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+def _arguments(table: Mapping[str, object], folder: Path) -> dict[str, Any]:
     return {key: build(value, folder, key) for key, value in table.items() if key != "name"}
 
 
-def _is_range(value: Mapping[str, Any]) -> bool:
+def _is_range(value: Mapping[str, object]) -> bool:
     return "start" in value or "stop" in value or ("num" in value and "name" not in value)
 
 
-def build(value: Any, folder: Path, key: str) -> Any:
+def build(value: object, folder: Path, key: str) -> object:
     """`value`, with each range made an array and each table that has a `name` made an object."""
     if isinstance(value, list):
         return [build(item, folder, key) for item in value]
@@ -106,7 +107,7 @@ def build(value: Any, folder: Path, key: str) -> Any:
     return {inner: build(item, folder, inner) for inner, item in value.items()}
 
 
-def _range(key: str, table: Mapping[str, Any]) -> np.ndarray:
+def _range(key: str, table: Mapping[str, object]) -> np.ndarray:
     for name in table:
         check_choice("key", name, _RANGE_KEYS, f"The range of {key!r}")
     start, stop, num = (table.get(name) for name in ("start", "stop", "num"))
@@ -126,9 +127,9 @@ def _range(key: str, table: Mapping[str, Any]) -> np.ndarray:
     return np.geomspace(ends[0], ends[1], int(num))
 
 
-def flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def flatten(table: Mapping[str, PyTree], prefix: str = "") -> dict[str, object]:
     """Undo TOML's nesting of unquoted keys such as `kernel.D`."""
-    flat: dict[str, Any] = {}
+    flat: dict[str, object] = {}
     for key, value in table.items():
         nested = isinstance(value, Mapping)
         flat |= flatten(value, f"{prefix}{key}.") if nested else {prefix + key: value}

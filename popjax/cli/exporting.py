@@ -2,8 +2,8 @@
 
 import math
 import os
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,7 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     for name, array in plain.variables.items():
         if array.dtype.kind == "T":
             plain[name] = array.copy(data=array.values.astype(object))
-    holders: list[Any] = [plain, *plain.variables.values()]
+    holders: list[xr.Dataset | xr.Variable] = [plain, *plain.variables.values()]
     for holder in holders:
         holder.attrs = {key: _netcdf_attribute(value) for key, value in holder.attrs.items()}
     # NetCDF has no complex numbers.
@@ -71,7 +71,7 @@ def _write_csv(dataset: xr.Dataset, path: Path) -> None:
             _as_table(part, dims).to_csv(file, header=first == 0, index=False)
 
 
-def _as_table(dataset: xr.Dataset, dims: list[Any]) -> pd.DataFrame:
+def _as_table(dataset: xr.Dataset, dims: list[Hashable]) -> pd.DataFrame:
     table = dataset.to_dataframe(dims).reset_index()
     for name in list(table):
         attrs = dataset[name].attrs

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from popjax.cli.study import Call, Study
 from popjax.core.errors import PopjaxError
 from popjax.engine.job import make_job
 from popjax.plotting.dispatch import plot
-from popjax.plotting.style import STYLE, literal
+from popjax.plotting.style import STYLE, Target, literal
 
 _DOTS_PER_INCH = 200
 _MAX_NUMBERS_MADE_UP = 200_000
@@ -65,13 +65,13 @@ def _error_in_drawing(result: xr.Dataset, options: Mapping[str, Any]) -> str | N
     return None
 
 
-def save_figure(study: Study, results: Mapping[str, Any], path: Path) -> None:
+def save_figure(study: Study, results: Mapping[str, "xr.Dataset"], path: Path) -> None:
     """Draw each panel of `study` from `results`, which are by name, and write the figure."""
     count = sum(not panel.overlay for panel in study.panels)
     columns = min(study.columns or (3 if count > 4 else 2), count)
     rows = -(-count // columns)
     with plt.rc_context(STYLE):
-        places: Any = iter([None])
+        places: Iterator[Target] = iter([None])
         if count > 1:
             width = 7.0 if columns == 1 else 4.8
             figure = plt.figure(figsize=(width * columns, 3.7 * rows), layout="constrained")

@@ -57,13 +57,13 @@ def _value(text: str) -> Any:
             return text
 
 
-def assignments(given: list[str] | None) -> dict[str, Any]:
+def assignments(given: list[str] | None) -> dict[str, object]:
     """The fields that `--set` gives. A value is read as in a study file."""
     pairs = (_split("--set", item, "--set b=10") for item in given or ())
     return {name: _value(value) for name, value in pairs}
 
 
-def held(given: list[str] | None) -> dict[str, Any]:
+def held(given: list[str] | None) -> dict[str, object]:
     """`fixed`, from `--fixed`."""
     fixed: dict[str, Any] = {}
     for item in given or ():
@@ -81,17 +81,17 @@ def held(given: list[str] | None) -> dict[str, Any]:
     return fixed
 
 
-def column(given: str | None) -> Any:
+def column(given: str | None) -> str | bool | None:
     """A column's name, or False for "none"."""
     return False if given == "none" else given
 
 
-def several_columns(given: list[str] | None) -> Any:
+def several_columns(given: list[str] | None) -> list[str] | str | bool | None:
     """One column, or a list of them."""
     return (column(given[0]) if len(given) == 1 else given) if given else None
 
 
-def columns_by_name(given: list[str] | None) -> dict[str, Any] | None:
+def columns_by_name(given: list[str] | None) -> dict[str, str | list[str]] | None:
     """`columns`, from `--columns`. An observable that is named again has a column per replicate."""
     found: dict[str, list[str]] = {}
     for item in given or ():

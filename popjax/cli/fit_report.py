@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import typer
@@ -23,6 +23,9 @@ from popjax.fitting.reports.summary import as_json, finite, printable, summarise
 from popjax.fitting.reports.tables import write_table, write_tables
 from popjax.fitting.result import INTERVAL_METHODS, Fit, record_of
 from popjax.fitting.uncertainty.regimes import describe_regimes
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FILES = ("forecast.csv", "predictions.csv")
 _FIGURES = ("predictions", "residuals", "profiles", "held-out", "forecast", "regimes")
@@ -46,12 +49,12 @@ class _Section(NamedTuple):
     """A part of the report: its key and data in JSON, its lines as text, and its figures."""
 
     key: str
-    data: Any
+    data: object
     lines: list[str]
     figures: Mapping[str, xr.Dataset] = {}
 
 
-def _model(name: str, fields: Mapping[str, Any]) -> Model:
+def _model(name: str, fields: Mapping[str, object]) -> Model:
     paths = {key: value for key, value in fields.items() if not key.isidentifier()}
     plain = {key: value for key, value in fields.items() if key not in paths}
     return build_model(plain | {"name": name}, Path()).replace(paths)
@@ -60,7 +63,7 @@ def _model(name: str, fields: Mapping[str, Any]) -> Model:
 def _regimes(result: Fit, seed: int) -> _Section:
     differ = record_of(result).differs_by_treatment
     num = 200 if record_of(result).model.capabilities().time.continuous else 1000
-    data: dict[Any, Any] = {}
+    data: dict[str | None, dict[str, float]] = {}
     lines = ["Long-run dynamics, under the uncertainty of the estimates"]
     try:
         for treatment in result.models if differ else [None]:
@@ -83,7 +86,7 @@ def _held_out(result: Fit) -> _Section:
     return _Section("held_out_r_squared", shares, [heading, *lines], {"held-out": found})
 
 
-def _forecast_table(forecast: xr.Dataset) -> Any:
+def _forecast_table(forecast: xr.Dataset) -> "pd.DataFrame":
     names = {f"forecast_{name}": name for name in ("time", "median", "lower", "upper")}
     rows = forecast[list(names)[1:]].to_dataframe().reset_index().rename(columns=names)
     return rows[["replicate", "time", "observable", "median", "lower", "upper"]]
@@ -112,7 +115,7 @@ def _extras(result: Fit, request: ReportOptions) -> Iterator[_Section]:
         yield _forecast(result, request.forecast, request)
 
 
-def _write(result: Fit, intervals: xr.Dataset, figures: dict[str, Any], out: Path) -> None:
+def _write(result: Fit, intervals: xr.Dataset, figures: dict[str, xr.Dataset], out: Path) -> None:
     import matplotlib.pyplot as plt
 
     from popjax.plotting.dispatch import plot
@@ -141,7 +144,7 @@ def _intervals(result: Fit, method: str, request: ReportOptions) -> xr.Dataset:
 
 def fit_and_report(
     name: str,
-    fields: Mapping[str, Any],
+    fields: Mapping[str, object],
     path: Path,
     reading: Mapping[str, Any],
     fitting: Mapping[str, Any],

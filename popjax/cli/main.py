@@ -55,7 +55,7 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="replace")  # a name such as Dilão, in an ASCII terminal
     show_other = warnings.showwarning
 
-    def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
         if issubclass(category, PopjaxWarning):
             typer.echo(f"warning: {message}", err=True)
         else:

@@ -6,7 +6,6 @@ import re
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -15,6 +14,7 @@ from popjax.cli.figure import save_figure
 from popjax.cli.study import Call, Study
 from popjax.cli.study_code import study_code
 from popjax.compiler.user_code import user_code_in
+from popjax.core.aliases import Json
 from popjax.core.describe import describe
 from popjax.core.errors import PopjaxError
 from popjax.engine.designs import Points
@@ -61,7 +61,7 @@ class OutputFolder:
         if self._left_over and not overwrite:
             raise DifferentResultError(folder, [f"this study has no {self._left_over[0].name}"])
 
-    def result(self, call: Call, sweep_options: Mapping[str, Any]) -> xr.Dataset:
+    def result(self, call: Call, sweep_options: Mapping[str, object]) -> xr.Dataset:
         """The result of `call`, of which only what the folder lacks is computed."""
         store = self.stores[call.name]
         if call.driver is popjax.sweep:
@@ -78,7 +78,10 @@ class OutputFolder:
             if read_root(store / ROOT) and not self._overwrite:
                 _check_holds(store, call, code)
             else:
-                record = {"driver": call.driver.__name__, "arguments": _arguments(call)}
+                record: dict[str, object] = {
+                    "driver": call.driver.__name__,
+                    "arguments": _arguments(call),
+                }
                 record |= {"version": popjax.__version__} | code.record()
                 recorded = result.assign_attrs({CALL: json.dumps(record)})
                 install(store, lambda new: write_group(new, recorded))
@@ -98,7 +101,7 @@ class OutputFolder:
                 shutil.move(drawn, self.figure)
 
 
-def _arguments(call: Call, *, defaults: bool = True) -> Any:
+def _arguments(call: Call, *, defaults: bool = True) -> Json:
     """The arguments of a driver other than `sweep`, as JSON data."""
 
     def contents(value: object) -> object:

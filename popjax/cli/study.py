@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 import popjax
 from popjax.cli.building import build, build_measures, build_model, flatten
 from popjax.cli.study_file import read_toml
@@ -23,7 +25,7 @@ class Call:
     """One call of a driver. `name` is that of its result in the output folder."""
 
     name: str
-    driver: Callable[..., Any]
+    driver: Callable[..., xr.Dataset]
     arguments: dict[str, Any]
 
 
@@ -47,9 +49,9 @@ class Study:
     panels: list[Panel]
 
 
-def _drivers() -> dict[str, Callable[..., Any]]:
+def _drivers() -> dict[str, Callable[..., xr.Dataset]]:
     """The public functions that take a model, or models, and give a Dataset."""
-    drivers: dict[str, Callable[..., Any]] = {}
+    drivers: dict[str, Callable[..., xr.Dataset]] = {}
     for name in popjax.__all__:
         if inspect.isfunction(function := getattr(popjax, name)):
             signature = inspect.signature(function)
@@ -59,7 +61,7 @@ def _drivers() -> dict[str, Callable[..., Any]]:
     return drivers
 
 
-def _check_keys(tables: Mapping[str, Any], extra: tuple[str, ...], owner: str) -> None:
+def _check_keys(tables: Mapping[str, object], extra: tuple[str, ...], owner: str) -> None:
     table_names = (*_TABLES, *_drivers())
     kinds = {"title": str, "description": str, "columns": int, "overlay": bool, "panels": list}
     for key, value in tables.items():

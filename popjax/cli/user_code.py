@@ -5,7 +5,6 @@ import importlib.util
 import sys
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 from popjax.core.errors import PopjaxError, check_choice
 
@@ -40,7 +39,7 @@ def _load_module(path: Path) -> ModuleType:
     return sys.modules[name]
 
 
-def load_user_object(name: str, folder: Path) -> Any:
+def load_user_object(name: str, folder: Path) -> object:
     """Run the file in `name`, a path from `folder` or else from here, and return what it names."""
     file, _, attribute = name.rpartition(".py:")
     if not file or not attribute:

@@ -9,12 +9,13 @@ import dataclasses
 import enum
 import hashlib
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jaxtyping import PyTree
 
 from popjax.compiler.user_code import is_ours
 
@@ -51,7 +52,7 @@ class _Walk:
     def __init__(self) -> None:
         self.callbacks: list[object] = []
 
-    def digest(self, node: Any) -> bytes:
+    def digest(self, node: PyTree) -> bytes:
         if isinstance(node, bytes):
             return _hash(node)
         if node is None or isinstance(node, int | float | complex | str | enum.Enum | np.dtype):
@@ -77,7 +78,7 @@ class _Walk:
             return self.digest([type(node), fields])
         return self.digest(type(node))
 
-    def _of_jaxpr(self, jaxpr: Jaxpr, consts: Any) -> bytes:
+    def _of_jaxpr(self, jaxpr: Jaxpr, consts: Iterable[object]) -> bytes:
         if (known := _known.get(jaxpr)) is None:
             inside = _Walk()
             digest = inside._of_equations(jaxpr)
@@ -88,11 +89,11 @@ class _Walk:
     def _of_equations(self, jaxpr: Jaxpr) -> bytes:
         """Each value is known by how it was made, so the order of equations does not matter."""
 
-        def made(variable: Any, *origin: Any) -> bytes:
+        def made(variable: Var, *origin: object) -> bytes:
             shape, dtype = (getattr(variable.aval, name, None) for name in ("shape", "dtype"))
             return _hash(repr((origin, shape, str(dtype))).encode())
 
-        def read(atom: Any) -> bytes:
+        def read(atom: Var | Literal) -> bytes:
             if isinstance(atom, Literal):
                 return self.digest(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
             return values[atom]

@@ -1,9 +1,9 @@
 """Estimates, from its jaxpr, what one cell costs, and sizes tiles to suit."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, Literal, Var
 
 from popjax.compiler.jaxprs import inner_jaxprs
 
@@ -32,7 +32,7 @@ class Footprint(NamedTuple):
     largest: int  # the largest array anywhere
 
 
-def _size(variable: Any) -> int:
+def _size(variable: Var | Literal) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 

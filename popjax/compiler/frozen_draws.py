@@ -8,12 +8,14 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from popjax.compiler.user_calls import TracedCall, UserCalls, afresh
 from popjax.core.errors import PopjaxError, warn
+
+_Generator: TypeAlias = np.random.Generator | np.random.RandomState | random.Random
 
 # Another thread may draw while one trace runs, but hardly during each of several.
 _CONFIRMATIONS = 3
@@ -31,7 +33,7 @@ def _with_subclasses(cls: type) -> set[type]:
     return {cls}.union(*map(_with_subclasses, cls.__subclasses__()))
 
 
-def _live_generators() -> list[Any]:
+def _live_generators() -> list[_Generator]:
     kinds = set().union(
         *map(_with_subclasses, (np.random.Generator, np.random.RandomState, random.Random))
     ) - _with_subclasses(random.SystemRandom)
@@ -39,7 +41,7 @@ def _live_generators() -> list[Any]:
     return list(itertools.compress(objects, map(kinds.__contains__, map(type, objects))))
 
 
-def _state(generator: Any) -> object:
+def _state(generator: _Generator) -> object:
     if isinstance(generator, np.random.Generator):
         return generator.bit_generator.state
     if isinstance(generator, np.random.RandomState):

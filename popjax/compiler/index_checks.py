@@ -10,14 +10,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.experimental import checkify
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
-from jaxtyping import Array, Bool
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import Array, Bool, PyTree
 
 from popjax.compiler.jaxprs import as_function, callee
 from popjax.compiler.user_calls import (
@@ -97,7 +97,7 @@ def indexes_an_array(calls: UserCalls) -> bool:
 class IndexChecks(Listener):
     """Adds a `checkify` check to each call of the user's code."""
 
-    def calling(self, function: UserFunction, arguments: tuple, named: dict[str, Any]) -> None:
+    def calling(self, function: UserFunction, arguments: tuple, named: dict[str, PyTree]) -> None:
         def arrays() -> list[Array]:
             return list(filter(eqx.is_array, jax.tree.leaves(function(*arguments, **named))))
 
@@ -107,7 +107,7 @@ class IndexChecks(Listener):
             _checked(str(function), jaxpr)
 
 
-def _checked(where: str, jaxpr: ClosedJaxpr, *arguments: Any) -> list[Any]:
+def _checked(where: str, jaxpr: ClosedJaxpr, *arguments: Array) -> list[Array]:
     reads: list[_Read] = []
     results, taints = _evaluate(where, jaxpr, arguments, [{}] * len(arguments), reads)
     for number, read in enumerate(reads):
@@ -120,17 +120,17 @@ def _checked(where: str, jaxpr: ClosedJaxpr, *arguments: Any) -> list[Any]:
 def _evaluate(
     where: str,
     jaxpr: ClosedJaxpr,
-    arguments: Sequence[Any],
+    arguments: Sequence[Array],
     taints: Sequence[_Tainted],
     reads: list[_Read] | None,
-) -> tuple[list[Any], list[_Tainted]]:
+) -> tuple[list[Array], list[_Tainted]]:
     """The results and their taints. `reads` is None in a library, which minds its own indices."""
     values = dict(
         zip([*jaxpr.jaxpr.constvars, *jaxpr.jaxpr.invars], [*jaxpr.consts, *arguments], strict=True)
     )
     tainted = dict(zip(jaxpr.jaxpr.invars, taints, strict=True))
 
-    def looked_up(atoms: Sequence[Any]) -> tuple[list[Any], list[_Tainted]]:
+    def looked_up(atoms: Sequence[Var | Literal]) -> tuple[list[Array], list[_Tainted]]:
         return (
             [x.val if isinstance(x, Literal) else values[x] for x in atoms],
             [{} if isinstance(x, Literal) else tainted.get(x, {}) for x in atoms],
@@ -167,7 +167,7 @@ def _with_checked_body(where: str, equation: JaxprEqn) -> JaxprEqn:
     return equation.replace(params={**equation.params, key: new})
 
 
-def _out_of_range(equation: JaxprEqn, inputs: Sequence[Any]) -> tuple[_Read, Array]:
+def _out_of_range(equation: JaxprEqn, inputs: Sequence[Array]) -> tuple[_Read, Array]:
     """The read, and which elements of its result come from outside the array."""
     shape, params = jnp.shape(inputs[0]), equation.params
     is_gather = equation.primitive.name == "gather"
@@ -186,7 +186,7 @@ def _out_of_range(equation: JaxprEqn, inputs: Sequence[Any]) -> tuple[_Read, Arr
 
 
 def _passed_on(
-    equation: JaxprEqn, inputs: Sequence[Any], before: Sequence[_Tainted], output: Any
+    equation: JaxprEqn, inputs: Sequence[Array], before: Sequence[_Tainted], output: Array
 ) -> _Tainted:
     name = equation.primitive.name
 

@@ -1,10 +1,11 @@
 """Reads traced equations in the same way under every version of JAX."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
+from jaxtyping import Array, ArrayLike
 
 _Item = TypeVar("_Item")
 
@@ -24,7 +25,7 @@ def callee(equation: JaxprEqn) -> ClosedJaxpr | None:
     return closed(equation.params.get("call_jaxpr") or equation.params["jaxpr"])
 
 
-def as_function(equation: JaxprEqn) -> Callable[..., list[Any]]:
+def as_function(equation: JaxprEqn) -> Callable[..., list[Array]]:
     """`equation` as a function from its inputs to a list of its outputs."""
     primitive = equation.primitive
     if not any(isinstance(x, ClosedJaxpr) or callable(x) for x in equation.params.values()):
@@ -33,7 +34,7 @@ def as_function(equation: JaxprEqn) -> Callable[..., list[Any]]:
         return lambda *inputs: [primitive.bind(*inputs, **equation.params)]
 
     # Binding a primitive that holds functions differs between versions of JAX.
-    def function(*inputs: Any) -> list[Any]:
+    def function(*inputs: ArrayLike) -> list[Array]:
         blank = jax.make_jaxpr(lambda *inputs: ())(*inputs).jaxpr
         alone = equation.replace(invars=list(blank.invars))
         jaxpr = blank.replace(outvars=equation.outvars, eqns=[alone], effects=equation.effects)

@@ -5,6 +5,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from popjax.compiler.footprint import footprint
 from popjax.compiler.tracing import Trace, is_number, trace
@@ -12,7 +14,7 @@ from popjax.core.loop import tracing_for_tiles
 from popjax.core.precision import precision
 
 
-def as_argument(leaf: Any, dtype: np.dtype) -> Any:
+def as_argument(leaf: ArrayLike, dtype: np.dtype) -> Any:
     """`leaf` as a kernel takes it: an array, in the kernel's precision if it is real."""
     if isinstance(leaf, jax.Array) and not isinstance(leaf.dtype, np.dtype):
         return leaf  # a random key
@@ -23,7 +25,7 @@ def as_argument(leaf: Any, dtype: np.dtype) -> Any:
     return array.astype(np.int32) if array.dtype == np.int64 and dtype == np.float32 else array
 
 
-def shared_arguments(shared: Any, dtype: np.dtype) -> list[Any]:
+def shared_arguments(shared: PyTree, dtype: np.dtype) -> list[np.ndarray | jax.Array]:
     """The numbers in `shared`. They are passed at each call, so new values need no compiling."""
     return [as_argument(leaf, dtype) for leaf in jax.tree.leaves(shared) if is_number(leaf)]
 
@@ -59,12 +61,12 @@ class TracedKernel:
         return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self.outputs))
 
 
-def _specs(arrays: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+def _specs(arrays: Sequence[np.ndarray | jax.Array]) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays]
 
 
 def kernel_for(
-    function: Callable[..., Any], shared: Any, cell: Sequence[Any], dtype: np.dtype
+    function: Callable[..., PyTree], shared: PyTree, cell: Sequence[PyTree], dtype: np.dtype
 ) -> TracedKernel:
     """The kernel of `function`, reused while only the numbers in `shared` and `cell` change.
 

@@ -12,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 from jax.extend.core import ClosedJaxpr
+from jaxtyping import ArrayLike, PyTree
 
 from popjax.compiler.fingerprint import Fingerprint, fingerprint
 from popjax.compiler.frozen_draws import DrawWatch
@@ -47,13 +48,13 @@ class Trace:
 
     jaxpr: ClosedJaxpr
     #: The function's result, with the shape and type of each array in its place.
-    outputs: Any
+    outputs: PyTree
     user_calls: UserCalls
     #: Taken only where `user_calls` cannot show that the trace still holds.
     fingerprint: Fingerprint | None = None
     _derived: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         """The result for these `arguments`, compiled. It can be differentiated and batched."""
         compiled = self.derived("jit", lambda: _jitted(self.jaxpr))
         outputs = compiled(*filter(is_number, jax.tree.leaves(arguments)))
@@ -68,7 +69,7 @@ class Trace:
 
 
 def trace(
-    function: Callable[..., Any],
+    function: Callable[..., PyTree],
     arguments: tuple,
     specs: Sequence[jax.ShapeDtypeStruct] | None = None,
 ) -> Trace:
@@ -105,12 +106,12 @@ def trace(
     return found
 
 
-def _traced(function: Callable[..., Any], arguments: tuple) -> Trace:
+def _traced(function: Callable[..., PyTree], arguments: tuple) -> Trace:
     specs, rest = eqx.partition(arguments, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
     code = user_code_in(arguments)
     calls, draws = UserCalls(suffice=not code.unwatched), DrawWatch(code.present)
 
-    def run(listener: UserCalls) -> tuple[ClosedJaxpr, Any]:
+    def run(listener: UserCalls) -> tuple[ClosedJaxpr, PyTree]:
         token = _enclosing.set(listener)
         try:
             with afresh() if code.present else nullcontext(), listening(listener):
@@ -142,13 +143,13 @@ def _are_alike(old: Trace, new: Trace) -> bool:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Static:
-    value: Any
+    value: PyTree
 
 
 def jit(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """`equinox.filter_jit` for a function that takes a model, whose code may change."""
 
-    def split(arguments: tuple, named: dict[str, Any]) -> tuple[Any, _Static]:
+    def split(arguments: tuple, named: dict[str, PyTree]) -> tuple[PyTree, _Static]:
         arrays, rest = eqx.partition(function(*arguments, **named), eqx.is_array)
         return arrays, _Static(rest)
 
@@ -162,7 +163,7 @@ def jit(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
 def _jitted(jaxpr: ClosedJaxpr) -> Callable[..., list[jax.Array]]:
     @jax.jit
-    def traced_by_popjax(*numbers: Any) -> list[jax.Array]:
+    def traced_by_popjax(*numbers: ArrayLike) -> list[jax.Array]:
         return jax.extend.core.jaxpr_as_fun(jaxpr)(*numbers)
 
     return traced_by_popjax

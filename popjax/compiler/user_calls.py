@@ -11,12 +11,13 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
+from jaxtyping import ArrayLike, PyTree
 
 from popjax.compiler.fingerprint import Fingerprint, fingerprint
 from popjax.compiler.footprint import inner_jaxprs
@@ -30,7 +31,7 @@ _generation = jax.make_user_context(0)
 _generations = itertools.count(1)
 
 
-def afresh() -> AbstractContextManager[Any]:
+def afresh() -> AbstractContextManager[object]:
     """Hide JAX's own traces, which it keeps for a `jit` or loop body whatever that now reads."""
     return _generation(next(_generations))
 
@@ -52,7 +53,7 @@ class Signature:
             return False
 
 
-def _leaf_key(leaf: Any) -> object:
+def _leaf_key(leaf: object) -> object:
     if isinstance(leaf, jax.ShapeDtypeStruct):
         return leaf.shape, leaf.dtype, leaf.weak_type
     if eqx.is_array(leaf):
@@ -64,7 +65,7 @@ def _leaf_key(leaf: Any) -> object:
     return type(leaf), leaf
 
 
-def spec_of(number: Any) -> jax.ShapeDtypeStruct:
+def spec_of(number: ArrayLike) -> jax.ShapeDtypeStruct:
     """The shape and type with which JAX would trace `number`."""
     kind = jax.typeof(number)
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
@@ -103,7 +104,7 @@ class Outcome(NamedTuple):
     is_data: bool
 
 
-def _in_order(node: Any) -> Any:
+def _in_order(node: PyTree) -> PyTree:
     """`node` with its dicts as lists, since JAX sorts their keys and popjax heeds their order."""
     if isinstance(node, Mapping):
         return [(key, _in_order(value)) for key, value in node.items()]
@@ -113,7 +114,7 @@ def _in_order(node: Any) -> Any:
 class UserCall:
     """One call of the user's code, with shapes in place of the arguments that were being traced."""
 
-    def __init__(self, function: UserFunction, arguments: tuple, named: dict[str, Any]) -> None:
+    def __init__(self, function: UserFunction, arguments: tuple, named: dict[str, PyTree]) -> None:
         self.function = function
         # To JAX a subclass of dict is a leaf, which would hide the arrays in it.
         given = jax.tree.map(lambda x: dict(x) if isinstance(x, dict) else x, (arguments, named))
@@ -138,7 +139,7 @@ class UserCall:
     def _trace(self) -> tuple[ClosedJaxpr, Outcome]:
         layouts = []
 
-        def flat(*traced: Any) -> list[Any]:
+        def flat(*traced: jax.Array) -> list[jax.Array]:
             source = iter(traced)
             leaves = [next(source) if _is_spec(x) else x for x in self._leaves]
             arguments, named = jax.tree.unflatten(self._structure, leaves)
@@ -170,10 +171,10 @@ def _custom_derivative(jaxpr: ClosedJaxpr) -> ClosedJaxpr | None:
         return None
     derivative = jax.vjp if "custom_vjp_call" in names else jax.linearize
 
-    def differentiated(*arguments: Any) -> Any:
+    def differentiated(*arguments: jax.Array) -> PyTree:
         real, rest = eqx.partition(arguments, eqx.is_inexact_array)
 
-        def outputs(real: Any) -> Any:
+        def outputs(real: PyTree) -> PyTree:
             return eqx.filter(jaxpr_as_fun(jaxpr)(*eqx.combine(real, rest)), eqx.is_inexact_array)
 
         values, linear = derivative(outputs, real)
@@ -202,7 +203,7 @@ class UserCalls(Listener):
     _pending: dict[Signature, UserCall] = dataclasses.field(default_factory=dict)
     _definitions: dict[tuple[type, str], object] = dataclasses.field(default_factory=dict)
 
-    def calling(self, function: UserFunction, arguments: tuple, named: dict[str, Any]) -> None:
+    def calling(self, function: UserFunction, arguments: tuple, named: dict[str, PyTree]) -> None:
         call = UserCall(function, arguments, named)
         self._pending.setdefault(call.signature, call)
 

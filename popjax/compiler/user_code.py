@@ -11,6 +11,7 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
+from jaxtyping import PyTree
 
 
 class UserFunction(NamedTuple):
@@ -19,10 +20,10 @@ class UserFunction(NamedTuple):
     owner: type
     name: str
     #: None if it is looked up afresh on the object, which is then the call's first argument.
-    given: Callable[..., Any] | None = None
+    given: Callable[..., PyTree] | None = None
     is_attribute: bool = False
 
-    def __call__(self, *arguments: Any, **named: Any) -> Any:
+    def __call__(self, *arguments: PyTree, **named: PyTree) -> PyTree:
         if self.given is not None:
             return self.given(*arguments, **named)
         found = getattr(arguments[0], self.name)
@@ -38,7 +39,7 @@ class Listener(abc.ABC):
     """Sees each call that popjax makes of the user's code, but none that the user's code makes."""
 
     @abc.abstractmethod
-    def calling(self, function: UserFunction, arguments: tuple, named: dict[str, Any]) -> None:
+    def calling(self, function: UserFunction, arguments: tuple, named: dict[str, PyTree]) -> None:
         """`function` is about to be called."""
 
     def looked_up(self, owner: type, name: str, definition: object) -> None:  # noqa: B027
@@ -99,7 +100,7 @@ def _attribute(listener: Listener, module: Watched, name: str, fetch: Callable[[
     return _call(UserFunction(cls, name, is_attribute=True), module)
 
 
-def _call(function: UserFunction, /, *arguments: Any, **named: Any) -> Any:
+def _call(function: UserFunction, /, *arguments: PyTree, **named: PyTree) -> PyTree:
     listener = _listener.get()
     if listener is None:
         return function(*arguments, **named)
@@ -116,7 +117,7 @@ def defined_in(cls: type, name: str) -> tuple[type | None, object]:
     return None, None
 
 
-def _author(definition: Any, base: type) -> object:
+def _author(definition: object, base: type) -> object:
     """The function behind a method or property, or else the class that holds the attribute."""
     function = definition.fget if isinstance(definition, property) else definition
     function = getattr(function, "__func__", function)

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from popjax.core.aliases import NamedValues
 from popjax.core.coverage import check_filled
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays, param_info
@@ -18,7 +19,7 @@ from popjax.core.precision import precision
 
 
 def checked_model(
-    model: object, initial: Mapping[str, Any] | None = None, *, to_fit: bool = False
+    model: object, initial: NamedValues | None = None, *, to_fit: bool = False
 ) -> Model:
     """`model`, starting from `initial`, once it is known to be a model with valid values.
 
@@ -73,7 +74,7 @@ def check_nothing_is_derived(model: Model, values: Mapping[str, float]) -> None:
     build: Any = type(model)
     takes = inspect.signature(build).parameters.keys()
     for name in values.keys() & fields.keys() & takes if takes <= fields.keys() else ():
-        given: dict[str, Any] = {key: getattr(model, key) for key in takes}
+        given: dict[str, object] = {key: getattr(model, key) for key in takes}
         moved = values[name] if values[name] != given[name] else np.nextafter(values[name], 0.5)
         before, after = (build(**given | {name: x}) for x in (given[name], moved))
         for other in fields.keys() - {name}:

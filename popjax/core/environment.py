@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Iterator, Mapping
+from types import ModuleType
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
@@ -123,13 +124,13 @@ def stacked(records: list[Observed]) -> Observed:
 
 
 @np.errstate(all="ignore")
-def read_record(record: Observed, t: ArrayLike, xp: Any = np) -> Any:
+def read_record(record: Observed, t: ArrayLike, xp: ModuleType = np) -> Any:
     """The values at the times `t`, by NumPy or by JAX; NaN where the record has none."""
     values, times = xp.asarray(record.values), xp.asarray(record_times(record))
     stepwise = xp.issubdtype(xp.result_type(t), xp.integer)
     t = xp.asarray(t, times.dtype)
 
-    def at(array: Any, index: Any) -> Any:
+    def at(array: ArrayLike, index: ArrayLike) -> Any:
         return xp.take(array, index, mode="clip")
 
     size = xp.isfinite(times).sum()

@@ -58,7 +58,7 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
     return int(value)
 
 
-def check_level(level: Any) -> None:
+def check_level(level: object) -> None:
     """Refuse a confidence level that is not a probability."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise PopjaxError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from popjax.compiler.user_code import Watched
 from popjax.core.errors import PopjaxError, unknown_name
@@ -35,7 +36,7 @@ class ParamInfo:
         high = math.inf if self.high is None else self.high
         return f"{left}{low:g}, {high:g}{right}"
 
-    def check(self, label: str, value: Any) -> None:
+    def check(self, label: str, value: object) -> None:
         """Refuse a concrete value, or any element of it, that is NaN or out of bounds."""
         if value is None or is_traced(value):
             return
@@ -74,7 +75,7 @@ def as_parameter(value: Any) -> Any:
 
 
 def param(
-    default: Any = dataclasses.MISSING,
+    default: object = dataclasses.MISSING,
     *,
     low: float | None = None,
     high: float | None = None,
@@ -97,7 +98,7 @@ def param(
     return eqx.field(converter=as_parameter, metadata={"popjax": info}, **options)
 
 
-def option(default: Any = dataclasses.MISSING, **options: Any) -> Any:
+def option(default: object = dataclasses.MISSING, **options: Any) -> Any:
     """Declare a field that fixes the structure of a computation, and so cannot be swept.
 
     Args:
@@ -134,7 +135,7 @@ else:
 
 @dataclass_transform(field_specifiers=(dataclasses.field, eqx.field))
 class _ComponentMeta(_ModuleMeta):
-    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+    def __call__(cls, *args: object, **kwargs: object) -> Any:
         signature = inspect.signature(vars(_owner(cls, "__init__"))["__init__"])
         try:
             signature.bind(None, *args, **kwargs)
@@ -171,7 +172,7 @@ class Component(Watched, metaclass=_ComponentMeta):
 
     _floats_are_options: ClassVar[bool] = False
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
         for name, annotation in inspect.get_annotations(cls).items():
             default = vars(cls).get(name, dataclasses.MISSING)
@@ -196,7 +197,7 @@ class Component(Watched, metaclass=_ComponentMeta):
                 setattr(cls, name, param(default))
 
     def __repr__(self) -> str:
-        def shown(leaf: Any) -> Any:
+        def shown(leaf: PyTree) -> PyTree:
             # The parameters of a gradient are arrays, of which Equinox shows only the type.
             plain = isinstance(leaf, jax.Array) and not leaf.ndim and not is_traced(leaf)
             return leaf.item() if plain and eqx.is_inexact_array(leaf) else leaf
@@ -212,7 +213,7 @@ class Component(Watched, metaclass=_ComponentMeta):
 def as_arrays(tree: _Tree) -> _Tree:
     """`tree` with every real number as a JAX array of the precision in force."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: PyTree) -> PyTree:
         if isinstance(leaf, float) or (
             eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
         ):

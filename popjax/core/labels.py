@@ -3,9 +3,9 @@
 import dataclasses
 from collections.abc import Mapping
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,8 +19,8 @@ class Labels:
     """
 
     dims: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
-    coords: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    attrs: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
+    coords: Mapping[str, ArrayLike] = dataclasses.field(default_factory=dict)
+    attrs: Mapping[str, Mapping[str, object]] = dataclasses.field(default_factory=dict)
 
     def __or__(self, other: "Labels") -> "Labels":
         return Labels(
@@ -42,7 +42,7 @@ class Labels:
         return tuple(f"{name}_index{axis or ''}" for axis in range(ndim))
 
 
-def flag_attrs(codes: type[IntEnum]) -> dict[str, Any]:
+def flag_attrs(codes: type[IntEnum]) -> dict[str, object]:
     """The CF attributes of a variable that holds `codes`."""
     return {
         "flag_values": np.array([int(code) for code in codes], dtype=np.int8),

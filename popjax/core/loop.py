@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 _Carry = TypeVar("_Carry")
 
@@ -38,13 +38,13 @@ def is_tracing_for_tiles() -> bool:
 
 
 def scan(
-    body: Callable[[_Carry, Array], tuple[_Carry, Any]],
+    body: Callable[[_Carry, Array], tuple[_Carry, PyTree]],
     carry: _Carry,
     first: ArrayLike,
     count: int,
     *,
     unroll: int = 1,
-) -> tuple[_Carry, Any]:
+) -> tuple[_Carry, PyTree]:
     """Run `carry, output = body(carry, n)` for `count` integers from `first`; stack the outputs.
 
     A long loop runs as about sqrt(count) checkpointed stretches, so that a reverse-mode gradient
@@ -52,8 +52,8 @@ def scan(
     """
     unroll = unroll if _for_tiles.get() else 1
 
-    def stretch(carry: _Carry, first: ArrayLike, count: int) -> tuple[_Carry, Any]:
-        def counted(pair: tuple[_Carry, Array], _: None) -> tuple[tuple[_Carry, Array], Any]:
+    def stretch(carry: _Carry, first: ArrayLike, count: int) -> tuple[_Carry, PyTree]:
+        def counted(pair: tuple[_Carry, Array], _: None) -> tuple[tuple[_Carry, Array], PyTree]:
             carry, output = body(*pair)
             return (carry, pair[1] + 1), output
 
@@ -68,7 +68,7 @@ def scan(
     length = _stretch_length(count, unroll)
     whole, left = divmod(count, length)
 
-    def checkpointed(carry: _Carry, index: Array) -> tuple[_Carry, Any]:
+    def checkpointed(carry: _Carry, index: Array) -> tuple[_Carry, PyTree]:
         return stretch(carry, first + index * length, length)
 
     carry, outputs = jax.lax.scan(

@@ -3,16 +3,18 @@
 import abc
 import types
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Array, ArrayLike
 
 from popjax.compiler.index_checks import IndexChecks, checking, is_checking
 from popjax.compiler.tracing import trace
 from popjax.compiler.user_code import in_user_code, listening
 from popjax.core.coverage import check_covered
+from popjax.core.describe import Described
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import Component, as_arrays, is_traced, option
 from popjax.core.labels import Labels, flag_attrs
@@ -34,7 +36,7 @@ class Measure(Component):
 
     _floats_are_options: ClassVar[bool] = True
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
         if type(vars(cls).get("measure")) is types.FunctionType:
             cls._measure = Measure._measure  # type: ignore[method-assign]
@@ -90,11 +92,11 @@ class Measure(Component):
     def _horizon(self) -> float | None:
         return None
 
-    def _review(self, model: Model, results: Mapping[str, Any]) -> None:
+    def _review(self, model: Model, results: Mapping[str, npt.ArrayLike]) -> None:
         """Warn of what the user should know about finished results. Called on the host."""
 
 
-def review(measure: Measure, model: Model, results: Mapping[str, Any]) -> None:
+def review(measure: Measure, model: Model, results: Mapping[str, npt.ArrayLike]) -> None:
     """Let each measure look over the finished results of one cell, or of a grid."""
     for each in measure.measures if isinstance(measure, MeasureList) else [measure]:
         each._review(model, results)
@@ -179,24 +181,24 @@ class TrajectoryMeasure(Measure):
         return self.transient + self.duration
 
 
-class _Function(Measure):
+class _Function(Measure, Described):
     """A user's function as a measure."""
 
     function: Callable[[Model], object]
 
-    def _description(self) -> object:
+    def described_as(self) -> object:
         return {"name": "function", "function": self.function}
 
     def _measure(self, model: Model) -> Results:
         return _as_results(self.function(model))
 
 
-class MeasureList(Measure):
+class MeasureList(Measure, Described):
     """Several measures of one model. Those with equal transients share them."""
 
     measures: tuple[Measure, ...]
 
-    def _description(self) -> object:
+    def described_as(self) -> object:
         return self.measures
 
     def _measure(self, model: Model) -> Results:
@@ -236,7 +238,12 @@ class MeasureList(Measure):
         return max(filter(None, (each.time_simulated() for each in self.measures)), default=None)
 
 
-def as_measure(measure: Any) -> MeasureList:
+_OneMeasure: TypeAlias = Measure | Callable[[Model], object]
+# What a driver takes as its `measure`.
+MeasureLike: TypeAlias = _OneMeasure | Sequence[_OneMeasure]
+
+
+def as_measure(measure: MeasureLike) -> MeasureList:
     """One `Measure` from a measure, a user's function or a list of them."""
     if isinstance(measure, MeasureList):
         return measure

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from popjax.core.capabilities import Capabilities, Ranges
 from popjax.core.capabilities import State as State
@@ -27,7 +27,7 @@ from popjax.core.paths import set_parameters
 _Model = TypeVar("_Model", bound="Model")
 
 
-def _as_initial(initial: Any) -> dict[str, Any] | None:
+def _as_initial(initial: object) -> dict[str, Any] | None:
     if initial is None:
         return None
     if not isinstance(initial, Mapping):
@@ -37,11 +37,11 @@ def _as_initial(initial: Any) -> dict[str, Any] | None:
     return {name: as_parameter(value) for name, value in initial.items()}
 
 
-def _is_number_list(node: Any) -> bool:
+def _is_number_list(node: object) -> bool:
     return isinstance(node, list) and all(isinstance(item, int | float) for item in node)
 
 
-def _honouring_initial(default_state: Callable[[Any], State]) -> Callable[[Any], State]:
+def _honouring_initial(default_state: Callable[["Model"], State]) -> Callable[["Model"], State]:
     @functools.wraps(default_state)
     def initial_state(self: "Model") -> State:
         state = default_state(self)
@@ -80,7 +80,7 @@ class Model(Component):
         @property
         def dt(self) -> float: ...
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
         if "initial" in vars(cls):
             raise PopjaxError(
@@ -117,7 +117,7 @@ class Model(Component):
         """Bulky observables, such as an age distribution, reported only when asked for by name."""
         return {}
 
-    def set_observables(self, state: State, values: Mapping[str, Any]) -> State:
+    def set_observables(self, state: State, values: Mapping[str, Array | float]) -> State:
         """`state`, changed so that the observables named in `values` take those values.
 
         Override it if `observe` transforms the state and users should be able to start from, or
@@ -140,7 +140,7 @@ class Model(Component):
         """
         return sum((jnp.abs(x).sum() for x in self.observe(state).values()), jnp.zeros(()))
 
-    def replace(self, changes: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
+    def replace(self, changes: Mapping[str, PyTree] | None = None, /, **named: PyTree) -> Self:
         """A checked copy with other values: `replace(b=5)` or `replace({"kernel.D": 0.2})`."""
         changes, model = {**(changes or {}), **named}, self
         for name in [name for name, value in changes.items() if isinstance(value, Environment)]:
@@ -183,7 +183,7 @@ def sets_entries(model: Model, state: State) -> bool:
     return type(model).set_observables is Model.set_observables and isinstance(state, Mapping)
 
 
-def revalidate(node: Any) -> None:
+def revalidate(node: object) -> None:
     """Repeat the checks made at construction on `node` and every module inside it."""
     if isinstance(node, eqx.Module):
         for field in dataclasses.fields(node):

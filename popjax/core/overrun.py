@@ -3,12 +3,12 @@
 import math
 import weakref
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.experimental import checkify
+from jaxtyping import Array
 
 from popjax.compiler.index_checks import IndexChecks, checking, indexes_an_array
 from popjax.compiler.tracing import is_number, trace
@@ -32,7 +32,7 @@ def checked_run(model: Model, duration: float | None) -> None:
     """Inside `warn_of_overrun`, check the steps up to `duration`, or else the first step."""
     duration = duration or model.dt
 
-    def observed_step(n: Any, state: State) -> State:
+    def observed_step(n: Array, state: State) -> State:
         observe(model, state)
         return step(model, state, n)
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from popjax.core.errors import PopjaxError, unknown_name
 from popjax.core.fields import ParamInfo, as_parameter, is_traced, param_info
@@ -142,14 +143,14 @@ def check_scalar_paths(model: "Model", paths: list[str]) -> None:
         seen[place.keys, place.element] = path
 
 
-def with_fields(module: _Tree, **fields: Any) -> _Tree:
+def with_fields(module: _Tree, **fields: object) -> _Tree:
     """A copy of `module` with other values in some fields, options too. Nothing is checked."""
     copy = object.__new__(type(module))
     vars(copy).update(vars(module), **fields)
     return copy
 
 
-def _put(node: Any, keys: tuple[Any, ...], value: Any) -> Any:
+def _put(node: PyTree, keys: tuple[Any, ...], value: object) -> PyTree:
     if not keys:
         return value
     key, rest = keys[0], keys[1:]
@@ -162,7 +163,7 @@ def _put(node: Any, keys: tuple[Any, ...], value: Any) -> Any:
     return entries | {key: _put(entries.get(key), rest, value)}
 
 
-def set_parameters(model: _Tree, changes: Mapping[str, Any]) -> _Tree:
+def set_parameters(model: _Tree, changes: Mapping[str, object]) -> _Tree:
     """A copy of `model` with new values at some paths. Traceable; bounds are not checked."""
     # Initial values go last, because their defaults may depend on the other parameters.
     for path in sorted(changes, key=lambda path: str(path).startswith(_INITIAL)):

@@ -3,12 +3,12 @@
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
 
 import jax
 import jax.experimental
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from popjax.core.errors import PopjaxError, warn
 
@@ -24,7 +24,7 @@ def _say_default_is_float32() -> None:
     )
 
 
-def resolve_dtype(dtype: Any) -> np.dtype:
+def resolve_dtype(dtype: DTypeLike | None) -> np.dtype:
     """float64 or float32, from any spelling of them; None means float64, except on a TPU."""
     if dtype is None and jax.default_backend() == "tpu":
         _say_default_is_float32()
@@ -39,7 +39,7 @@ def resolve_dtype(dtype: Any) -> np.dtype:
 
 
 @contextmanager
-def precision(dtype: Any = "float64") -> Iterator[None]:
+def precision(dtype: DTypeLike | None = "float64") -> Iterator[None]:
     """Compute in `dtype` inside a `with` block, on this thread only.
 
     Drivers such as `sweep` do this themselves. Use it around direct calls of a measure or of

@@ -1,11 +1,11 @@
 """Why a cell has no result. A failure inside `jit` is a code, never an exception."""
 
 from enum import IntEnum
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
 from popjax.core.errors import warn
 
@@ -20,7 +20,7 @@ class Status(IntEnum):
     INVALID_PARAMETERS = 4  # values that are each in bounds but make no model together
     NOT_DIFFERENTIABLE = 5  # the derivative has no meaning, as on a chaotic orbit
     REACHED_EDGE = 6  # a front reached the edge of the domain
-    POOL_FULL = 7  # a fixed-size pool ran out of room
+    POOL_FULL = 7  # a buffer of fixed size is full
     STEP_TOO_COARSE = 8  # the discretisation cannot resolve these parameter values
     UNFINISHED = 9  # not computed yet
 
@@ -38,12 +38,12 @@ def first_failure(*statuses: ArrayLike) -> Array:
     return first
 
 
-def is_float(leaf: Any) -> bool:
+def is_float(leaf: Array | np.ndarray) -> bool:
     """Whether an array is real or complex, as against a counter, flag or random key."""
     return bool(jnp.issubdtype(leaf.dtype, jnp.inexact))
 
 
-def overflow_status(tree: Any) -> Array:
+def overflow_status(tree: PyTree) -> Array:
     """OVERFLOW if any number in `tree` is infinite or NaN."""
     finite = jnp.bool_(True)
     for leaf in map(jnp.asarray, jax.tree.leaves(tree)):

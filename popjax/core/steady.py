@@ -6,15 +6,17 @@ states its equations; searching, scaling, following branches and implicit gradie
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from popjax.core.status import Status
+
+_Modes = TypeVar("_Modes", np.ndarray, Array)
 
 Unknowns = Float[Array, " n"]
 
@@ -144,7 +146,7 @@ def bound(rate: Array) -> Complex[Array, ""]:
     return jax.lax.complex(rate, jnp.full_like(rate, jnp.nan))
 
 
-def is_bound(mode: Any) -> Any:
+def is_bound(mode: _Modes) -> _Modes:
     """Whether `mode`, a JAX or NumPy number, is a `bound`."""
     return (mode.real < 0) & (mode.imag != mode.imag)
 
@@ -155,7 +157,7 @@ def log_ratio(gain: Array, loss: Array, logged: Array) -> Array:
     return jnp.where(logged, jnp.log(ratio), gain - loss)
 
 
-def depends_on(function: Callable[[Any], Any], argument: Any) -> bool:
+def depends_on(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
     """Whether what `function` returns is computed from `argument` at all. Decided while tracing."""
     batch = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], argument)
     try:
@@ -165,7 +167,7 @@ def depends_on(function: Callable[[Any], Any], argument: Any) -> bool:
     return False
 
 
-def differs(first: Any, second: Any) -> Bool[Array, ""]:
+def differs(first: PyTree, second: PyTree) -> Bool[Array, ""]:
     """Whether two pytrees of numbers differ anywhere by more than rounding."""
     found = jnp.bool_(False)
     for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
@@ -174,7 +176,7 @@ def differs(first: Any, second: Any) -> Bool[Array, ""]:
     return found
 
 
-def varies_in_time(rates: Callable[[Array], Any]) -> Bool[Array, ""]:
+def varies_in_time(rates: Callable[[Array], PyTree]) -> Bool[Array, ""]:
     """Whether `rates(t)` changes with continuous time. It costs nothing if `t` goes unused."""
     times = jnp.asarray(np.concatenate([np.geomspace(1e-3, 1e6, 256), 0.7548777 * np.arange(512)]))
     if not depends_on(rates, times[0]):

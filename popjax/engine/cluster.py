@@ -13,7 +13,7 @@ import threading
 import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -39,15 +39,18 @@ from popjax.engine.runner import (
     run_span,
 )
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
 # About a second on one core, beside which the scheduler's millisecond for a task is small.
 _OPERATIONS_PER_TASK = 1e10
 _BYTES_PER_TASK = 2**23
 _TASKS_IN_FLIGHT_PER_THREAD = 3
-_LEAST_TASKS_PER_THREAD = 8
+_MIN_TASKS_PER_THREAD = 8
 _MAX_PROGRAMS_KEPT = 16
 
 
-def check_client(client: Any, tuning: Tuning) -> None:
+def check_client(client: object, tuning: Tuning) -> None:
     """Refuse a `client` that is not Dask's, or options that cannot apply to one."""
     if client is None:
         return
@@ -72,11 +75,11 @@ class _Program:
     platform: str
     tile: int
     dtype: np.dtype
-    numbers: list[Any]
+    numbers: list[np.ndarray | jax.Array]
     grid: Grid
 
 
-_executables: OrderedDict[tuple[str, Any], Callable[..., Any]] = OrderedDict()
+_executables: OrderedDict[tuple[str, jax.Device], Callable[..., Any]] = OrderedDict()
 _compiling = threading.Lock()
 _turn = itertools.count()
 
@@ -95,7 +98,7 @@ def _load_lapack() -> None:
     jax.jit(jax.lax.linalg.lu).trace(matrix).lower(lowering_platforms=("cpu",))
 
 
-def _executable(program: _Program, device: Any) -> Callable[..., Any]:
+def _executable(program: _Program, device: jax.Device) -> Callable[..., Any]:
     from jax import export
 
     with _compiling:
@@ -155,9 +158,9 @@ def _explaining_failures() -> Iterator[None]:
 class ClusterRunner:
     """A `Runner` on the workers of a Dask `client`, which must all have one kind of device."""
 
-    def __init__(self, client: Any, job: Job, tuning: Tuning) -> None:
+    def __init__(self, client: "Client", job: Job, tuning: Tuning) -> None:
         self._client, self._job, self._unroll = client, job, tuning.unroll
-        self._program: Any = None
+        self._program: Future | None = None
         self._fit_to(self._ask_a_worker(None), tuning)
         if self._platform != "cpu" and not self._can_be_sent():
             accelerator = self._platform
@@ -236,7 +239,7 @@ class ClusterRunner:
         cells = min(
             _OPERATIONS_PER_TASK / max(kernel.footprint.operations, 1),
             _BYTES_PER_TASK / kernel.cell_bytes,
-            self._job.grid.size / (_LEAST_TASKS_PER_THREAD * threads),
+            self._job.grid.size / (_MIN_TASKS_PER_THREAD * threads),
         )
         return max(int(cells) // self.tile, 1)
 
@@ -244,7 +247,7 @@ class ClusterRunner:
         from distributed import as_completed
 
         client, queue = self._client, iter(spans)
-        running: dict[Any, tuple[list[range], int]] = {}
+        running: dict[Future, tuple[list[range], int]] = {}
         finished = as_completed(loop=client.loop)
 
         def submit(batch: list[range]) -> None:
@@ -261,7 +264,7 @@ class ClusterRunner:
                     return
                 submit(batch)
 
-        def collect(future: Any) -> None:
+        def collect(future: "Future") -> None:
             batch, tile = running.pop(future)
             try:
                 results = future.result()

@@ -6,14 +6,13 @@ import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib import metadata
-from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
 
 from popjax._version import __version__
-from popjax.core.describe import describe
+from popjax.core.describe import describe, describe_dataclass
 from popjax.core.errors import PopjaxError
 from popjax.core.labels import Labels
 from popjax.core.model import Model
@@ -35,7 +34,7 @@ def provenance(kind: str, model: Model, settings: object, dtype: np.dtype) -> di
     """The attributes of a result made by the driver `kind`. All are strings, as files need."""
     with precision(dtype):
         observables = list(observable_shapes(model))
-    parameters = describe(model)
+    parameters = describe_dataclass(model)
     parameters.pop("name")
     return {
         "kind": kind,
@@ -92,13 +91,13 @@ def xarray_warming_up() -> Iterator[None]:
 def labelled(
     model: Model,
     grid: Grid,
-    arrays: Mapping[str, Any],
+    arrays: Mapping[str, np.ndarray],
     dims: Mapping[str, tuple],
     labels: Labels,
-    attrs: Mapping[str, Any],
+    attrs: Mapping[str, object],
 ) -> xr.Dataset:
     """The Dataset of `arrays`, which already have the grid's shape."""
-    coords: dict[str, Any] = {}
+    coords: dict[str, object] = {}
     for dim, axis in grid.axes.items():
         for path, values in axis.items():
             with precision():

@@ -1,14 +1,15 @@
 """Sets of parameter values that are not a full grid."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from popjax.core.errors import PopjaxError, whole_number
 
 
-def as_values(path: str, values: Any) -> np.ndarray:
+def as_values(path: str, values: object) -> np.ndarray:
     """The values along one axis, as a non-empty one-dimensional array of numbers."""
     try:
         array = np.asarray(values)
@@ -25,6 +26,15 @@ def as_values(path: str, values: Any) -> np.ndarray:
     return array
 
 
+class _Table(Protocol):
+    """Columns by name, as in a dict or a pandas DataFrame."""
+
+    def items(self) -> Iterable[tuple[str, ArrayLike]]: ...
+
+
+PointsLike: TypeAlias = _Table | Sequence[Mapping[str, float]]
+
+
 class Points:
     """Listed combinations of parameter values. A sweep over them has the one dimension `point`.
 
@@ -35,7 +45,7 @@ class Points:
     #: What fixed the points, if they were drawn at random.
     _seed: int | None = None
 
-    def __init__(self, values: Mapping[str, Any] | Sequence[Mapping[str, float]] | Any) -> None:
+    def __init__(self, values: PointsLike) -> None:
         if isinstance(values, Sequence):
             rows = values
             if not all(isinstance(row, Mapping) and row.keys() == rows[0].keys() for row in rows):

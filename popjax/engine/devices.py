@@ -2,13 +2,16 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from popjax.core.errors import PopjaxError
 from popjax.engine.cgroups import cpu_quota
+
+# The name of a platform, or the devices themselves.
+Devices: TypeAlias = "str | jax.Device | Sequence[jax.Device] | None"
 
 # While one tile computes, the other's values go in and its results come out and are written.
 _TILES_IN_FLIGHT = 2
@@ -21,7 +24,7 @@ def usable_cores() -> int:
     return min(filter(None, (allowed, cpu_quota())), default=1)
 
 
-def local_devices(dtype: np.dtype | None = None, wanted: Any = None) -> list[jax.Device]:
+def local_devices(dtype: np.dtype | None = None, wanted: Devices = None) -> list[jax.Device]:
     """The devices `wanted`, or else JAX's default; but the host where they lack `dtype`."""
     wanted = jax.config.jax_default_device if wanted is None else wanted  # type: ignore[attr-defined]
     if wanted is None or isinstance(wanted, str):

@@ -3,16 +3,20 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from popjax.core.checks import check_settable
 from popjax.core.errors import PopjaxError
 from popjax.core.model import Model
 from popjax.core.paths import check_scalar_paths, parameter_info
 from popjax.core.precision import precision
-from popjax.engine.designs import Points, as_values
+from popjax.engine.designs import Points, PointsLike, as_values
+
+# What a sweep takes as its `over`.
+Over: TypeAlias = Mapping[str, ArrayLike | Points] | Points | PointsLike
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +58,7 @@ class Grid:
         return [index, *(values.astype(np.float64) for values in self.values(cells))]
 
 
-def make_grid(model: Model, over: Any) -> Grid:
+def make_grid(model: Model, over: Over) -> Grid:
     """The grid that `over` describes, once every path and value is known to be valid."""
     if not isinstance(over, Mapping | Points):
         if not isinstance(over, list | tuple) and not hasattr(over, "columns"):

@@ -3,23 +3,31 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Array
+from numpy.typing import DTypeLike
 
 from popjax.compiler.kernel import TracedKernel, kernel_for
+from popjax.core.aliases import NamedValues
 from popjax.core.checks import checked_model
 from popjax.core.coverage import check_covered
 from popjax.core.labels import Labels
-from popjax.core.measure import Measure, MeasureList, Results, as_measure, check_indices
+from popjax.core.measure import (
+    Measure,
+    MeasureLike,
+    MeasureList,
+    Results,
+    as_measure,
+    check_indices,
+)
 from popjax.core.model import Model, discretised_for
 from popjax.core.overrun import warn_of_overrun
 from popjax.core.paths import set_parameters
 from popjax.core.precision import precision, resolve_dtype
 from popjax.engine.dataset import labelled, provenance, variable_dims, xarray_warming_up
-from popjax.engine.grid import Grid, make_grid
+from popjax.engine.grid import Grid, Over, make_grid
 from popjax.engine.memory import check_fits
 from popjax.engine.runner import LocalRunner, Runner, Tuning
 from popjax.engine.tiles import gather
@@ -77,7 +85,7 @@ class Job:
         )
 
     def dataset(
-        self, arrays: Mapping[str, Any], device: str, backend: str, kind: str = "sweep"
+        self, arrays: Mapping[str, np.ndarray], device: str, backend: str, kind: str = "sweep"
     ) -> xr.Dataset:
         """Label `arrays`, which have the grid's shape followed by each variable's own."""
         attrs = provenance(kind, self.model, self.measure, self.dtype) | {
@@ -99,7 +107,13 @@ class Job:
         return self.dataset(arrays, runner.device, runner.backend, kind)
 
 
-def make_job(model: Any, over: Any, measure: Any, initial: Any, dtype: Any) -> Job:
+def make_job(
+    model: Model,
+    over: Over,
+    measure: MeasureLike,
+    initial: NamedValues | None,
+    dtype: DTypeLike | None,
+) -> Job:
     """Check a user's arguments and bind them together."""
     model = checked_model(model, initial)
     grid, measure = make_grid(model, over), as_measure(measure)

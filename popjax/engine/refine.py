@@ -2,17 +2,23 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
 
+from popjax.core.aliases import NamedValues
 from popjax.core.errors import PopjaxError, check_choice, whole_number
+from popjax.core.measure import MeasureLike
 from popjax.core.model import Model
 from popjax.engine.boundaries import trace_boundaries
 from popjax.engine.job import Job, make_job
 from popjax.engine.runner import LocalRunner, Tuning
 from popjax.engine.tiles import gather, progress_bar
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 # Following a thin region takes many rounds of a few cells each, and a short tile is padded.
 _CELLS_PER_ROUND = 256
@@ -20,10 +26,10 @@ _CELLS_PER_ROUND = 256
 
 def refine(
     model: Model,
-    over: Mapping[str, Any],
-    measure: Any,
-    initial: Mapping[str, Any] | None = None,
-    dtype: Any = None,
+    over: Mapping[str, ArrayLike],
+    measure: MeasureLike,
+    initial: NamedValues | None = None,
+    dtype: DTypeLike | None = None,
     *,
     by: str | Sequence[str] | None = None,
     stride: int = 8,
@@ -124,7 +130,7 @@ def _traced_variables(job: Job, by: str | Sequence[str] | None) -> list[str]:
 class _Cells:
     """Computes cells on request, keeps their results, and numbers the labels that turn up."""
 
-    def __init__(self, job: Job, traced: list[str], bar: Any) -> None:
+    def __init__(self, job: Job, traced: list[str], bar: "tqdm") -> None:
         self._job, self._traced, self._bar = job, traced, bar
         self._asked = np.zeros(0, np.int64)
         self._values = {

@@ -2,32 +2,39 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import TYPE_CHECKING, cast
 
 import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
 
-from popjax.core.measure import review
+from popjax.core.aliases import NamedValues
+from popjax.core.measure import MeasureLike, review
 from popjax.core.model import Model
 from popjax.core.precision import precision
 from popjax.engine.cluster import ClusterRunner, check_client
+from popjax.engine.devices import Devices
+from popjax.engine.grid import Over
 from popjax.engine.job import make_job
 from popjax.engine.runner import Runner, Tuning
 from popjax.engine.store.stream import stream
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def sweep(
     model: Model,
-    over: Any,
-    measure: Any,
-    initial: Mapping[str, Any] | None = None,
-    dtype: Any = None,
+    over: Over,
+    measure: MeasureLike,
+    initial: NamedValues | None = None,
+    dtype: DTypeLike | None = None,
     store: str | os.PathLike | None = None,
     progress: bool | None = None,
     *,
     overwrite: bool = False,
     backend: str = "auto",
-    client: Any = None,
-    devices: Any = None,
+    client: "Client | None" = None,
+    devices: Devices = None,
     tile: int | None = None,
     unroll: int | None = None,
     threads: int | None = None,
@@ -77,5 +84,5 @@ def sweep(
         )
         result = job.compute(runner(tuning), progress)
     with precision(job.dtype):
-        review(job.measure, job.model, cast(Mapping[str, Any], result))
+        review(job.measure, job.model, cast(Mapping[str, ArrayLike], result))
     return result

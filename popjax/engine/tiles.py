@@ -3,10 +3,11 @@
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import DTypeLike
 
 from popjax.compiler.fused.cpu import blank_output
 from popjax.compiler.kernel import kernel_for
@@ -49,7 +50,7 @@ def tiles_covering(stretches: Iterable[range], tile: int, cells: int) -> Iterato
             yield range(first, min(reached, cells))
 
 
-def gather(runner: Runner, outputs: Any, cells: int, progress: bool | None) -> Any:
+def gather(runner: Runner, outputs: PyTree, cells: int, progress: bool | None) -> PyTree:
     """A kernel's `outputs` for every cell, as NumPy arrays with a leading axis of cells."""
     results: list[np.ndarray] = []
     runner.prepare()  # before the bar's clock starts
@@ -77,13 +78,13 @@ def gather(runner: Runner, outputs: Any, cells: int, progress: bool | None) -> A
 
 
 def map_cells(
-    function: Callable[..., Any],
-    shared: Any,
+    function: Callable[..., PyTree],
+    shared: PyTree,
     *columns: np.ndarray,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     tile: int | None = None,
     progress: bool | None = False,
-) -> Any:
+) -> PyTree:
     """`function(shared, *row)` for each row of `columns`, on the same tuned path as a sweep.
 
     For batches that are not grids of parameters, such as bootstrap refits. See `kernel_for`.

@@ -54,7 +54,7 @@ class ClassStructured(PopulationMap):
         counts = self._counts(state)
         return sum(counts[1:], counts[0]) if isinstance(counts, list) else counts.sum()
 
-    def set_observables(self, state: State, values: Mapping[str, Array]) -> State:
+    def set_observables(self, state: State, values: Mapping[str, Array | float]) -> State:
         counts = dict(zip(self._names, self._counts(state), strict=True))
         named = {name: values[name] for name in counts if name in values}
         if "N" in values and len(named) < len(counts):

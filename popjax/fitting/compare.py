@@ -18,7 +18,7 @@ from popjax.fitting.result import Fit, record_of
 from popjax.fitting.wording import text
 
 
-def _entries(models: object, shared: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+def _entries(models: object, shared: Mapping[str, object]) -> dict[str, dict[str, Any]]:
     """The arguments of `fit` for each label."""
     if isinstance(models, list | tuple):
         labels = [type(model).__name__ for model in models]
@@ -56,11 +56,11 @@ def _check_comparable(fits: Mapping[str, Fit], predictions: Mapping[str, xr.Data
 
 
 def compare_fits(
-    models: Mapping[str, Model | Mapping[str, Any]] | Sequence[Model],
+    models: Mapping[str, Model | Mapping[str, object]] | Sequence[Model],
     census: CensusLike,
     *,
     method: str = "trajectory",
-    **options: Any,
+    **options: object,
 ) -> xr.Dataset:
     """Fit several models to one census, and rank them by the likelihood of the same counts.
 

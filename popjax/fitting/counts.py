@@ -1,7 +1,5 @@
 """A census as a Dataset, beside which results are set."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -22,7 +20,7 @@ def census_dataset(observations: Observations) -> xr.Dataset:
     counts = np.full((len(replicates), len(times), len(observations.names)), np.nan)
     for index, series in enumerate(replicates):
         counts[index, np.searchsorted(times, series.times)] = series.counts
-    coords: dict[str, Any] = {
+    coords: dict[str, object] = {
         "replicate": text([series.label for series in replicates]),
         "time": ("time", times, time_attrs(observations)),
         "observable": text(observations.names),

@@ -16,7 +16,7 @@ from popjax.fitting.particle.fit import by_particles
 from popjax.fitting.problem.build import make_problem
 from popjax.fitting.problem.covariates import covariates_to_fill
 from popjax.fitting.problem.settable import find_settable, is_stochastic, scalar_observables
-from popjax.fitting.problem.settings import grouped, make_settings
+from popjax.fitting.problem.settings import Held, grouped, make_settings
 from popjax.fitting.problem.unknowns import with_fixed
 from popjax.fitting.record import FitRecord
 from popjax.fitting.reports.diagnostics import make_estimate
@@ -30,7 +30,7 @@ def fit(
     census: CensusLike,
     method: str | None = None,
     scale: str | None = None,
-    fixed: Mapping[str, Any] | Sequence[str] | str | None = None,
+    fixed: Mapping[str, Held] | Sequence[str] | str | None = None,
     *,
     errors: str | None = None,
     free: Sequence[str] | str | None = None,

@@ -357,7 +357,7 @@ class Fit:
         )
 
     @functools.cached_property
-    def _attrs(self) -> dict[str, Any]:
+    def _attrs(self) -> dict[str, object]:
         shared = {
             r.path: r.value
             for r in self._estimate.rows

@@ -1,12 +1,12 @@
 """Derivatives of a root by the implicit function theorem, whatever solver found it."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, PyTree
 
 from popjax.numerics.linear import solve
 
@@ -19,7 +19,7 @@ def stop_gradient(tree: _Tree) -> _Tree:
 
 
 def implicit_root(
-    function: Callable[[Any, Array], Array], given: Any, root: Float[Array, " n"]
+    function: Callable[[PyTree, Array], Array], given: PyTree, root: Float[Array, " n"]
 ) -> Float[Array, " n"]:
     """`root`, with the derivatives of all orders that keep `function(given, root)` at zero.
 
@@ -28,15 +28,15 @@ def implicit_root(
     """
     numbers, rest = eqx.partition(given, eqx.is_array)
 
-    def residual(numbers: Any, x: Array) -> Array:
+    def residual(numbers: PyTree, x: Array) -> Array:
         return function(eqx.combine(numbers, rest), x)
 
     @jax.custom_jvp
-    def attached(numbers: Any, x: Array) -> Array:
+    def attached(numbers: PyTree, x: Array) -> Array:
         return x
 
     @attached.defjvp
-    def _(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+    def _(primals: tuple[PyTree, Array], tangents: tuple[PyTree, Array]) -> tuple[Array, Array]:
         numbers, x = primals[0], attached(*primals)
         pushed = jax.jvp(lambda numbers: residual(numbers, x), (numbers,), (tangents[0],))[1]
         inverse = solve(jax.jacfwd(residual, 1)(numbers, x), jnp.eye(x.size, dtype=x.dtype))[0]
@@ -46,11 +46,11 @@ def implicit_root(
 
 
 def implicit_complex_root(
-    function: Callable[[Any, Array], Array], given: Any, root: Complex[Array, ""]
+    function: Callable[[PyTree, Array], Array], given: PyTree, root: Complex[Array, ""]
 ) -> Complex[Array, ""]:
     """`implicit_root` for one complex equation in one complex unknown."""
 
-    def in_parts(given: Any, parts: Array) -> Array:
+    def in_parts(given: PyTree, parts: Array) -> Array:
         value = function(given, jax.lax.complex(*parts))
         return jnp.stack([value.real, value.imag])
 

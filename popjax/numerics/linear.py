@@ -46,7 +46,7 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> tuple[Arra
     return jnp.array([[entry / row[i] for entry in row[n:]] for i, row in enumerate(rows)]), sign
 
 
-def determinant(rows: Sequence[Sequence[Any]]) -> Array:
+def determinant(rows: Sequence[Sequence[Array | complex | None]]) -> Array:
     """Of a matrix with None for zero. A small one is expanded, which vectorises across cells."""
     size = len(rows)
     if size > _LARGEST_EXPANDED:
@@ -171,7 +171,7 @@ def _of_three(rows: list[list[Array]]) -> _Parts:
     leak = jnp.abs(reflected[1][0]) + jnp.abs(reflected[2][0])
     split = leak < jnp.finfo(leak.dtype).eps ** 0.6
     centre = mean - isolated / 2
-    factor: list[list[Any]] = [[centre, 1], [-p - 0.75 * isolated**2, centre]]
+    factor: list[list[Array | float]] = [[centre, 1], [-p - 0.75 * isolated**2, centre]]
     real, imaginary = _of_two(
         [[jnp.where(split, reflected[i + 1][j + 1], factor[i][j]) for j in (0, 1)] for i in (0, 1)]
     )
@@ -179,7 +179,7 @@ def _of_three(rows: list[list[Array]]) -> _Parts:
     return [first, *real], [jnp.zeros_like(first), *imaginary]
 
 
-def _isolated_root(p: Any, q: Any) -> Array:
+def _isolated_root(p: Array | float, q: Array | float) -> Array:
     """The real root of t^3 + p t + q that lies farthest from the other two."""
     size = jnp.abs(q)
     cube_root = jnp.exp(jnp.log(size) / 3)

@@ -56,7 +56,7 @@ def plot(
     *,
     ax: "Target" = None,
     title: str | None = None,
-    **options: Any,
+    **options: object,
 ) -> Any:
     """Draw the picture that fits `result`. docs/plotting.md lists the kinds and their options.
 

@@ -11,7 +11,7 @@ _MAX_NEWTON_STEPS = 10
 _EXACT = 1e-10
 # Equations that an adaptive solver evaluates are noisy: a stalled iteration this near is a root.
 _NEAR_ENOUGH = 1e-7
-_LEAST_COSINE = 0.98
+_MIN_COSINE = 0.98
 FIRST_STEP = 3e-4
 _SHORTEST_STEP = 1e-7
 # A step this short is taken whatever its angle, so that a kink in the model can be passed.
@@ -202,7 +202,7 @@ class Curve:
         if edge is not None:
             after.y[edge] = self.ranges[edge - count, int(normal[edge] > 0)]
         inside = (after.y[count:] == np.clip(after.y[count:], *self.ranges.T)).all()
-        smooth = along @ self.direction(after, weights) > _LEAST_COSINE
+        smooth = along @ self.direction(after, weights) > _MIN_COSINE
         near = self.distance(guess, after.y) < 0.2 * length
         return after if inside and ((smooth and near) or length < _KINK_STEP) else None
 

@@ -1,23 +1,24 @@
 """Checks what `continuation`, `boundary` and `Bifurcation` are given, before any compiling."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from popjax.analysis.bifurcations.branch import KINDS
 from popjax.analysis.bifurcations.diagram import Settings
 from popjax.analysis.bifurcations.equations import Equations
+from popjax.core.aliases import NamedValues
 from popjax.core.checks import check_settable, checked_model
 from popjax.core.errors import PopjaxError, check_choice, whole_number
-from popjax.core.model import discretised_for
+from popjax.core.model import Model, discretised_for
 from popjax.core.paths import check_scalar_paths, parameter_info
 from popjax.core.precision import precision
 
 _MIN_POINTS = 10
 
 
-def as_span(path: str, span: Any) -> tuple[float, float]:
+def as_span(path: str, span: ArrayLike) -> tuple[float, float]:
     """`(start, stop)` as two different finite numbers. Of a longer array, its two ends."""
     try:
         values = np.asarray(span, dtype=float)
@@ -37,7 +38,7 @@ def as_span(path: str, span: Any) -> tuple[float, float]:
 
 
 def checked_equations(
-    model: Any, spans: Mapping[str, tuple[float, float]], initial: Any
+    model: Model, spans: Mapping[str, tuple[float, float]], initial: NamedValues | None
 ) -> Equations:
     """The equations of a valid model, whose discretisation serves all of `spans`."""
     model = checked_model(model, initial)
@@ -50,7 +51,7 @@ def checked_equations(
         return Equations(discretised_for(model, ranges, None), tuple(spans))
 
 
-def as_kinds(kind: Any) -> tuple[str, ...]:
+def as_kinds(kind: object) -> tuple[str, ...]:
     """One kind of bifurcation, a list of them, or None for all."""
     kinds = KINDS if kind is None else tuple(kind) if isinstance(kind, list | tuple) else (kind,)
     for name in kinds:
@@ -58,7 +59,7 @@ def as_kinds(kind: Any) -> tuple[str, ...]:
     return kinds
 
 
-def checked_settings(num: Any, max_period: Any, switch: Any, search: Any) -> Settings:
+def checked_settings(num: int, max_period: int, switch: bool, search: bool) -> Settings:
     whole_number("num", num, _MIN_POINTS)
     whole_number("max_period", max_period, 1)
     for name, value in (("switch", switch), ("search", search)):

@@ -4,11 +4,11 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from popjax.analysis.bifurcations.arclength import Curve, Point
 from popjax.analysis.bifurcations.arguments import (
@@ -23,6 +23,7 @@ from popjax.analysis.bifurcations.diagram import Diagram
 from popjax.analysis.bifurcations.equations import Equations, Shared, problem_at
 from popjax.analysis.bifurcations.seeds import TRIAL_SHARES, Seeds
 from popjax.analysis.bifurcations.tables import point_table, text
+from popjax.core.aliases import NamedValues
 from popjax.core.errors import PopjaxError, warn, whole_number
 from popjax.core.model import Model
 from popjax.core.precision import precision
@@ -36,10 +37,10 @@ _INSET = 1e-3
 
 def boundary(
     model: Model,
-    over: Mapping[str, Any],
+    over: Mapping[str, ArrayLike],
     *,
     kind: str | Sequence[str] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    initial: NamedValues | None = None,
     num: int = 100,
     lines: int = 5,
     max_period: int = 1,
@@ -196,7 +197,9 @@ class _Locus:
         return False
 
 
-def _dataset(equations: Equations, loci: list[_Locus], settings: Mapping[str, Any]) -> xr.Dataset:
+def _dataset(
+    equations: Equations, loci: list[_Locus], settings: Mapping[str, object]
+) -> xr.Dataset:
     rows = [(number, x, point.y) for number, x in enumerate(loci) for point in x.points]
     spectra = [equations.spectrum(y[: x.size], y[-2:], x.period) for _, x, y in rows]
     frequencies = np.array([x.frequency(y) for _, x, y in rows], float)

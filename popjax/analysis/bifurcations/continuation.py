@@ -1,8 +1,5 @@
 """The `continuation` driver."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -10,6 +7,7 @@ from popjax.analysis.bifurcations.arguments import as_span, checked_equations, c
 from popjax.analysis.bifurcations.diagram import Diagram, Settings
 from popjax.analysis.bifurcations.seeds import TRIAL_SHARES, Seeds
 from popjax.analysis.bifurcations.tables import observed_variables, point_table, text
+from popjax.core.aliases import NamedValues
 from popjax.core.errors import PopjaxError, warn
 from popjax.core.model import Model
 from popjax.core.precision import precision
@@ -21,7 +19,7 @@ def continuation(
     parameter: str,
     span: tuple[float, float],
     *,
-    initial: Mapping[str, Any] | None = None,
+    initial: NamedValues | None = None,
     num: int = 100,
     max_period: int = 8,
     switch: bool = True,
@@ -57,7 +55,7 @@ def diagram_of(
     model: Model,
     parameter: str,
     span: tuple[float, float],
-    initial: Mapping[str, Any] | None,
+    initial: NamedValues | None,
     settings: Settings,
 ) -> Diagram:
     """The branches of a user's model, with a warning for any that is incomplete."""

@@ -3,11 +3,11 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from popjax.compiler.backends import for_few_cells
 from popjax.compiler.kernel import kernel_for
@@ -120,13 +120,15 @@ class Equations:
 
     model: Model
     paths: tuple[str, ...]
-    _compiled: dict[tuple, Callable[..., Any]] = dataclasses.field(default_factory=dict)
+    _compiled: dict[tuple, Callable[..., PyTree]] = dataclasses.field(default_factory=dict)
 
-    def call(self, function: Callable[..., Any], *arguments: ArrayLike) -> Any:
+    def call(self, function: Callable[..., PyTree], *arguments: ArrayLike) -> PyTree:
         """`function((model, paths), *arguments)`, compiled, as NumPy arrays."""
         return self._for_rows(function, [np.asarray(x)[None] for x in arguments], 1)[0]
 
-    def _for_rows(self, function: Callable[..., Any], columns: list[np.ndarray], tile: int) -> list:
+    def _for_rows(
+        self, function: Callable[..., PyTree], columns: list[np.ndarray], tile: int
+    ) -> list:
         key = function, tile, *(column.shape[1:] for column in columns)
         if key not in self._compiled:
             shared = self.model, self.paths

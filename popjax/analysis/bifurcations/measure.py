@@ -1,8 +1,8 @@
 """A bifurcation point as a pure, differentiable function of the other parameters."""
 
 import numbers
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from popjax.analysis.bifurcations.arguments import as_kinds, checked_settings
 from popjax.analysis.bifurcations.continuation import diagram_of
 from popjax.analysis.bifurcations.critical import Frame, critical_at, crossing, oscillation
 from popjax.analysis.bifurcations.equations import problem_at
+from popjax.core.aliases import NamedValues
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import as_arrays, option
 from popjax.core.labels import Labels
@@ -61,7 +62,7 @@ class Bifurcation(Measure):
         initial, num, max_period, search: As for `continuation`.
     """
 
-    known: dict[str, Any] = eqx.field(repr=False)
+    known: dict[str, float | np.ndarray | Array] = eqx.field(repr=False)
     point: np.ndarray | Array = eqx.field(repr=False)
     floors: np.ndarray | Array = eqx.field(repr=False)
     frame: Frame = eqx.field(repr=False)
@@ -79,7 +80,7 @@ class Bifurcation(Measure):
         kind: str | None = None,
         *,
         index: int = 0,
-        initial: Mapping[str, Any] | None = None,
+        initial: NamedValues | None = None,
         num: int = 100,
         max_period: int = 8,
         search: bool = True,

@@ -1,7 +1,6 @@
 """Lays the points of branches and curves out as a Dataset."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -42,7 +41,7 @@ def point_table(
     values: np.ndarray,
     spectra: Sequence[Spectrum],
     variables: Mapping[str, tuple],
-    settings: Mapping[str, Any],
+    settings: Mapping[str, object],
 ) -> xr.Dataset:
     """A result along `point`: the parameters' `values`, the observables, `variables` and status."""
     model = equations.model
@@ -57,7 +56,7 @@ def point_table(
         raise PopjaxError(
             f"{name!r} would name two variables of the result. Rename the parameter or observable."
         )
-    coords: dict[str, Any] = {}
+    coords: dict[str, object] = {}
     for path, column in zip(equations.paths, values.T, strict=True):
         description = parameter_info(model, path).description
         coords[path] = "point", column, {"description": description} if description else {}

@@ -2,10 +2,14 @@
 
 import dataclasses
 import inspect
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+if TYPE_CHECKING:
+    from popjax.core.model import Model
 
 
 def command(
@@ -34,7 +38,7 @@ def _summary(model: type) -> str:
     return _doc(model).partition("\n")[0].partition(". ")[0].rstrip(".")
 
 
-def _fields(model: Any) -> list[tuple[str, ...]]:
+def _fields(model: "Model | type[Model]") -> list[tuple[str, ...]]:
     from popjax.core.fields import param_info
 
     parameters: list[tuple[str, ...]] = [("parameter", "default", "range", "meaning")]
@@ -56,7 +60,7 @@ def _fields(model: Any) -> list[tuple[str, ...]]:
     return parameters + options
 
 
-def _table(rows: list[Any]) -> str:
+def _table(rows: Sequence[tuple[str, ...]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
     return "\n".join(lines)

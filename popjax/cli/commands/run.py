@@ -6,12 +6,15 @@ import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from popjax.cli.study_file import find_study
 from popjax.core.errors import PopjaxError, warn
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _INTERRUPTED = 130
 
@@ -68,7 +71,7 @@ def _run(
     out: Path,
     overwrite: bool,
     scheduler: str | None,
-    options: dict[str, Any],
+    options: dict[str, str | int | None],
     cache: bool,
 ) -> None:
     import popjax
@@ -98,7 +101,7 @@ def _run(
 
 
 @contextlib.contextmanager
-def _connected(scheduler: str | None) -> Iterator[Any]:
+def _connected(scheduler: str | None) -> Iterator["Client | None"]:
     if scheduler is None:
         yield None
         return

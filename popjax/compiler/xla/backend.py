@@ -3,7 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.extend.core
@@ -14,6 +14,9 @@ from popjax.compiler.xla.rewriting import rewritten
 from popjax.compiler.xla.small_batches import with_small_batches
 from popjax.compiler.xla.unroll import with_unrolled_loops
 from popjax.core.precision import precision
+
+if TYPE_CHECKING:
+    from jax.export import Exported
 
 # Passed per compilation, so nothing global changes.
 _CPU_OPTIONS = {
@@ -40,11 +43,11 @@ def tile_specs(kernel: TracedKernel, tile: int) -> list[jax.ShapeDtypeStruct]:
 
 def tile_function(
     kernel: TracedKernel, tile: int, platform: str, unroll: int | None = None
-) -> tuple[Callable[..., Any], list[Any]]:
+) -> tuple[Callable[..., list[jax.Array]], list[jax.ShapeDtypeStruct]]:
     """The function of a whole tile, flat in and out, and the shapes of its arguments."""
     axes, specs = [None] * len(kernel.shared) + [0] * len(kernel.cell), tile_specs(kernel, tile)
 
-    def batched(*arguments: Any) -> Any:
+    def batched(*arguments: jax.Array) -> list[jax.Array]:
         one = jax.extend.core.jaxpr_as_fun(kernel.jaxpr)
         return jax.vmap(one, axes, axis_size=tile)(*arguments)
 
@@ -55,15 +58,15 @@ def tile_function(
     if platform == "cpu":
         jaxpr = rewritten(jaxpr, with_small_batches)
 
-    def sweep_tile(*arguments: Any) -> Any:
+    def sweep_tile(*arguments: jax.Array) -> list[jax.Array]:
         return jax.extend.core.jaxpr_as_fun(jaxpr)(*arguments)
 
     return sweep_tile, specs
 
 
 def compiled(
-    kernel: TracedKernel, tile: int, device: Any, unroll: int | None = None
-) -> Callable[..., Any]:
+    kernel: TracedKernel, tile: int, device: jax.Device, unroll: int | None = None
+) -> Callable[..., list[jax.Array]]:
     """The executable for `tile` cells on `device`. Call it inside `precision(kernel.dtype)`."""
     key = "xla", tile, device, unroll
     if key not in kernel.compiled:
@@ -74,7 +77,9 @@ def compiled(
     return kernel.compiled[key]
 
 
-def exported(kernel: TracedKernel, tile: int, platform: str, unroll: int | None = None) -> Any:
+def exported(
+    kernel: TracedKernel, tile: int, platform: str, unroll: int | None = None
+) -> "Exported":
     """The tile function as a `jax.export.Exported`, for a platform that need not be here."""
     from jax import export
 
@@ -100,8 +105,12 @@ def lowers_for(kernel: TracedKernel, platform: str) -> bool:
 
 
 def compile_for(
-    device: Any, function: Callable[..., Any], specs: Sequence[Any], dtype: np.dtype, tile: int
-) -> Callable[..., Any]:
+    device: jax.Device,
+    function: Callable[..., list[jax.Array]],
+    specs: Sequence[jax.ShapeDtypeStruct],
+    dtype: np.dtype,
+    tile: int,
+) -> Callable[..., list[jax.Array]]:
     """A `tile_function`, compiled for `device`. Its outputs have their cells first."""
     placed = _on_device(device)
     options: dict[str, Any] = _GPU_OPTIONS if device.platform == "gpu" else {}
@@ -121,7 +130,7 @@ def compile_for(
 
 
 @functools.cache
-def _is_known(option: str, value: Any, device: Any) -> bool:
+def _is_known(option: str, value: Any, device: jax.Device) -> bool:
     """Whether this version of XLA takes `option`. The work can do without it."""
     try:
         jax.jit(lambda: 0, out_shardings=_on_device(device)).lower().compile({option: value})

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 
-def rewritten(node: Any, rule: Callable[[Any], Any]) -> Any:
+def rewritten(node: Any, rule: Callable[[JaxprEqn], JaxprEqn]) -> Any:
     """A jaxpr with `rule(equation)` for each equation, the innermost first."""
     if isinstance(node, Jaxpr):
         return node.replace(eqns=[rule(_inside(equation, rule)) for equation in node.eqns])
@@ -18,5 +18,5 @@ def rewritten(node: Any, rule: Callable[[Any], Any]) -> Any:
     return node
 
 
-def _inside(equation: Any, rule: Callable[[Any], Any]) -> Any:
+def _inside(equation: JaxprEqn, rule: Callable[[JaxprEqn], JaxprEqn]) -> JaxprEqn:
     return equation.replace(params={k: rewritten(v, rule) for k, v in equation.params.items()})

@@ -5,11 +5,16 @@ then waits. When every one of them is running a tile, they all wait for each oth
 """
 
 import math
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import mlir
+from jaxtyping import Array
+
+if TYPE_CHECKING:
+    from jax.core import ShapedArray
 
 _LAPACK = frozenset(
     "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd "  # noqa: SIM905
@@ -19,8 +24,13 @@ _LAPACK = frozenset(
 _MAX_SIDES_CUBED = 5000
 
 
-def _in_small_batches(*operands: Any, routine: Any, params: Any, results: Any) -> list[Any]:
-    def of_one(operands: list[Any]) -> list[Any]:
+def _in_small_batches(
+    *operands: Array,
+    routine: Primitive,
+    params: Iterable[tuple[str, object]],
+    results: Sequence["ShapedArray"],
+) -> list[Array]:
+    def of_one(operands: list[Array]) -> list[Array]:
         outputs = routine.bind(*operands, **dict(params))
         return outputs if routine.multiple_results else [outputs]
 
@@ -44,7 +54,7 @@ _small_batches_p.def_abstract_eval(lambda *operands, routine, params, results: r
 mlir.register_lowering(_small_batches_p, mlir.lower_fun(_in_small_batches, multiple_results=True))
 
 
-def with_small_batches(equation: Any) -> Any:
+def with_small_batches(equation: JaxprEqn) -> JaxprEqn:
     """`equation`, as a loop if it gives LAPACK a large batch. Apply it after `vmap` and `grad`."""
     if equation.primitive.name not in _LAPACK:
         return equation

@@ -4,10 +4,10 @@ On an accelerator each pass of a loop is at least one kernel launch, and its car
 memory. Steps that are written out one after another can be fused, and share both costs.
 """
 
-from typing import Any
+from collections.abc import Mapping
 
 import jax
-from jax.extend.core import Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from popjax.compiler.jaxprs import inner_jaxprs
 from popjax.compiler.xla.rewriting import rewritten
@@ -19,7 +19,7 @@ _MAX_PASSES = 64
 _OPERATIONS_IN_A_HASH = 120
 
 
-def with_unrolled_loops(node: Any, passes: int | None = None) -> Any:
+def with_unrolled_loops(node: ClosedJaxpr, passes: int | None = None) -> ClosedJaxpr:
     """A jaxpr whose innermost fixed-length loops run `passes` passes at a time.
 
     By default small bodies are unrolled further than large ones. A loop that is written out in
@@ -28,7 +28,7 @@ def with_unrolled_loops(node: Any, passes: int | None = None) -> Any:
     return rewritten(node, lambda equation: _unrolled(equation, passes))
 
 
-def _unrolled(equation: Any, passes: int | None) -> Any:
+def _unrolled(equation: JaxprEqn, passes: int | None) -> JaxprEqn:
     params = dict(equation.params)
     if equation.primitive is jax.lax.scan_p:
         (body,) = inner_jaxprs(params["jaxpr"])
@@ -41,7 +41,7 @@ def _unrolled(equation: Any, passes: int | None) -> Any:
     return equation.replace(params=params)
 
 
-def _passes(params: dict[str, Any]) -> int:
+def _passes(params: Mapping[str, int]) -> int:
     return params["unroll"] or params["length"]  # JAX writes 0 for all of them
 
 

@@ -9,11 +9,11 @@ import json
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from popjax.core.aliases import Json
 from popjax.core.errors import PopjaxError
 from popjax.engine.store.layout import (
     CHUNK_BYTES,
@@ -39,7 +39,7 @@ class StoredArray:
     chunks: tuple[int, ...]
 
     @property
-    def fill_value(self) -> Any:
+    def fill_value(self) -> str | np.generic | np.ndarray:
         if self.dtype.kind in _TEXT:
             return ""
         return unfinished_value(self.folder.name, self.dtype)
@@ -69,7 +69,7 @@ class StoredArray:
         except (FileNotFoundError, RuntimeError, ValueError, MemoryError):
             return None
 
-    def metadata(self, variable: xr.Variable) -> dict[str, Any]:
+    def metadata(self, variable: xr.Variable) -> dict[str, object]:
         """The array's `zarr.json`."""
         kind = self.dtype.kind
         text = kind in _TEXT
@@ -102,8 +102,8 @@ class StoredArray:
             self.file(index).write_bytes(self.encode(chunk))
 
 
-def _as_json(document: Mapping[str, Any]) -> str:
-    def plain(value: Any) -> Any:
+def _as_json(document: Mapping[str, object]) -> str:
+    def plain(value: object) -> Json:
         if not hasattr(value, "tolist"):
             raise PopjaxError(
                 f"The attribute value {value!r:.60} cannot be stored. Keep to strings, numbers "

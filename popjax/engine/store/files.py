@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -43,7 +42,7 @@ def load(path: str | os.PathLike) -> xr.Dataset:
         ) from error
 
 
-def result_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
+def result_attrs(attrs: Mapping[str, object]) -> dict[str, object]:
     """A store's attributes, less those that describe the store itself."""
     own = VERSION, ORDER, SWEEP, CALL, "coordinates"
     return {key: value for key, value in attrs.items() if key not in own}

@@ -11,6 +11,7 @@ import numpy as np
 
 from popjax.compiler.fingerprint import fingerprint
 from popjax.compiler.kernel import shared_arguments
+from popjax.core.aliases import Json
 from popjax.core.describe import describe
 from popjax.core.errors import PopjaxError
 from popjax.engine.job import Job
@@ -67,7 +68,7 @@ def identity(job: Job) -> dict[str, Any]:
     return json.loads(json.dumps(record))
 
 
-def _shown(value: Any) -> str:
+def _shown(value: Json) -> str:
     if isinstance(value, Mapping) and "name" in value:
         return str(value["name"])
     if isinstance(value, list) and value and all(isinstance(item, Mapping) for item in value):
@@ -75,12 +76,15 @@ def _shown(value: Any) -> str:
     return "not set" if value is None else f"{value!r:.80}"
 
 
-def changes(there: Any, here: Any, label: str) -> Iterator[str]:
+def changes(there: Json, here: Json, label: str) -> Iterator[str]:
     """A clause for each place at which two pieces of JSON data differ."""
     if there == here:
         return
-    tables = isinstance(there, Mapping) and isinstance(here, Mapping)
-    if tables and there.get("name") == here.get("name"):
+    if (
+        isinstance(there, Mapping)
+        and isinstance(here, Mapping)
+        and there.get("name") == here.get("name")
+    ):
         for key in {**there, **here}:
             joint = "." if "'s " in label else "'s "
             yield from changes(there.get(key), here.get(key), f"{label}{joint}{key}")

@@ -71,7 +71,7 @@ def array_metadata(root: Mapping[str, Any], path: Path) -> dict[str, Any]:
     return arrays
 
 
-def unfinished_value(name: str, dtype: np.dtype) -> Any:
+def unfinished_value(name: str, dtype: np.dtype) -> np.generic | np.ndarray:
     """What a variable reads as where nothing has been written."""
     if name == "status" and dtype.kind in "iu":
         return dtype.type(Status.UNFINISHED)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from popjax.compiler.user_calls import POPJAX_FOLDER, UserCalls
+from popjax.core.aliases import Json
 from popjax.core.errors import warn
 from popjax.engine.dataset import versions
 from popjax.engine.store.agreement import Agreement
@@ -46,7 +47,7 @@ class Code:
     dtype: str
     is_visible: bool
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, object]:
         """What a new store keeps of it."""
         equations = record_equations(self.user_calls, self.dtype)
         return {"code": self.digest, "source": _source_digest(), "equations": equations}
@@ -56,11 +57,11 @@ def _installed() -> dict[str, str]:
     return versions() | {"source": _source_digest()}
 
 
-def _first_installed(record: Mapping[str, Any], attrs: Mapping[str, Any]) -> dict[str, Any]:
+def _first_installed(record: Mapping[str, Json], attrs: Mapping[str, Json]) -> dict[str, Json]:
     return {name: attrs.get(name) for name in versions()} | {"source": record.get("source")}
 
 
-def is_upgraded(record: Mapping[str, Any], attrs: Mapping[str, Any]) -> bool:
+def is_upgraded(record: Mapping[str, Json], attrs: Mapping[str, Json]) -> bool:
     """Whether a store was begun under other versions than those that are now installed."""
     return _first_installed(record, attrs) != _installed()
 
@@ -98,7 +99,7 @@ def admit(
 def _check_across_versions(
     path: Path,
     record: Mapping[str, Any],
-    attrs: Mapping[str, Any],
+    attrs: Mapping[str, Json],
     code: Code,
     compare: Callable[[], Agreement],
 ) -> None:

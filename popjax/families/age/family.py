@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from fractions import Fraction
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -80,7 +80,7 @@ class AgeStructured(AgeLifeHistory):
 
     def _with_known_numbers(self) -> Self:
         """This model, with defaults in place of the numbers that are being traced."""
-        known: dict[str, Any] = {}
+        known: dict[str, object] = {}
         for field in dataclasses.fields(self):
             if is_traced(vars(self).get(field.name)):
                 factory = field.default_factory
@@ -124,7 +124,7 @@ class AgeStructured(AgeLifeHistory):
             )
         return with_fields(self, _grid=grid, dt=float(dt))
 
-    def replace(self, changes: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
+    def replace(self, changes: Mapping[str, PyTree] | None = None, /, **named: PyTree) -> Self:
         model = super().replace(changes, **named)
         if is_traced(model):
             return model

@@ -4,7 +4,7 @@ import abc
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +46,7 @@ class LogisticInSpace(Spatial):
     #: The density of the release, as a share of `K`.
     _release: ClassVar[float] = 1.0
 
-    def _prepared(self, samples: list[Self]) -> dict[str, Any]:
+    def _prepared(self, samples: list[Self]) -> dict[str, object]:
         if self.time_step is not None:
             as_duration("time_step", self.time_step, positive=True)
         if isinstance(self.density, Mapping):

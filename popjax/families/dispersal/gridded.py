@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from popjax.core.capabilities import Ranges
 from popjax.core.errors import PopjaxError, check_choice
@@ -35,7 +35,7 @@ from popjax.families.dispersal.summary import TILTS, summarise
 
 _EDGES = ("open", "absorbing", "periodic", "reflecting")
 # Even a dying population diffuses, so a domain is sized for at least this growth in a step.
-_LEAST_GROWTH = 0.1
+_MIN_GROWTH = 0.1
 # The factor on the pace when the grid is sized from defaults, because the values are traced.
 _PACE_IF_GUESSED = 2.5
 # More of a kernel than this may not fall beyond the offsets planned for it.
@@ -210,7 +210,7 @@ class Gridded(Model):
     def _ill_posed(self, width: Length) -> Array | bool:
         return sum(width**2 / (2 * h**2) for h in self._spacing) > self._stencil_limit * (1 + 1e-6)
 
-    def replace(self, changes: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
+    def replace(self, changes: Mapping[str, PyTree] | None = None, /, **named: PyTree) -> Self:
         model = super().replace(changes, **named)
         return model if host.stand_in(model)[1] else model._sized({}, None, strict=True)
 
@@ -312,7 +312,7 @@ class Gridded(Model):
 
     def _demand(self, dimensions: int, horizon: float | None, free: bool, guessed: bool) -> Demand:
         summaries = [summarise(kernel, dimensions) for kernel in self._kernels]
-        growth = max(self._growth(horizon) * self.dt, _LEAST_GROWTH) if free else 0.0
+        growth = max(self._growth(horizon) * self.dt, _MIN_GROWTH) if free else 0.0
         with np.errstate(over="ignore", invalid="ignore"):
             paces = [
                 s.width

@@ -5,11 +5,12 @@ import itertools
 import math
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from popjax.core.capabilities import Ranges
 from popjax.core.model import Model
@@ -38,7 +39,7 @@ def stand_in(tree: _T) -> tuple[_T, bool]:
     """`tree` with NumPy leaves, and whether a default had to stand in for a traced value."""
     guessed = False
 
-    def visit(node: Any, default: Any) -> Any:
+    def visit(node: PyTree, default: object) -> PyTree:
         nonlocal guessed
         if isinstance(node, eqx.Module):
             fields = [f for f in dataclasses.fields(node) if not f.metadata.get("static")]

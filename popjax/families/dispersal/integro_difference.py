@@ -96,7 +96,7 @@ class IntegroDifference(Spatial):
     def capabilities(self) -> Capabilities:
         return replace(super().capabilities(), wraps="local")
 
-    def _prepared(self, samples: list[Self]) -> dict[str, Any]:
+    def _prepared(self, samples: list[Self]) -> dict[str, object]:
         stages = self._stages or find_stages(self.local)
         named = [*self.resident]
         for field in (self.kernel, self.density):
@@ -283,7 +283,7 @@ class IntegroDifference(Spatial):
         dims = {names[n]: own.dims_of(n, len(shape)) for n, shape in self._stages.observables}
         return Labels(dims, own.coords)
 
-    def _with_totals(self, totals: Array, values: Mapping[str, Any]) -> Array:
+    def _with_totals(self, totals: Array, values: Mapping[str, Array | float]) -> Array:
         local = as_arrays(self.local)
         named = {name: values[k] for name, k in self._total_names().items() if k in values}
         return as_vector(local.set_observables(as_state(local, totals), named))

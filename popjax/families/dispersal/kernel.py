@@ -78,9 +78,9 @@ class Kernel(Component):
         distance = jnp.asarray(_SEARCHED_DISTANCES, float_dtype())
         mass = self._sampled(distance, dimensions) * distance**dimensions
         beyond = jnp.cumsum(mass[::-1])[::-1] - mass / 2
-        rarity = -jnp.log(jnp.maximum(beyond / mass.sum(), 1e-36))
+        minus_log_tail = -jnp.log(jnp.maximum(beyond / mass.sum(), 1e-36))
         shares = np.array([{1: 0.3173, 2: 0.6065}[dimensions], 1e-10, NEGLECTED, 1e-30])
-        return jax.lax.stop_gradient(jnp.interp(-np.log(shares), rarity, distance))
+        return jax.lax.stop_gradient(jnp.interp(-np.log(shares), minus_log_tail, distance))
 
     def _extent(self, dimensions: int) -> Extent:
         width, near, middle, far = self._quantiles(dimensions)

@@ -4,7 +4,7 @@ import abc
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -172,7 +172,7 @@ class Spatial(Gridded):
     def abundance(self, state: State) -> Array:
         return self._total(jnp.abs(self._invaders(state["density"])))
 
-    def set_observables(self, state: State, values: Mapping[str, Any]) -> State:
+    def set_observables(self, state: State, values: Mapping[str, Array | float]) -> State:
         fields = state["density"]
         for name in values:
             if name in ("front", "probe"):
@@ -189,7 +189,7 @@ class Spatial(Gridded):
         factor = wanted / jnp.where(absent, self._total(self._cover()), totals)
         return state | {"density": shapes * factor[spread]}
 
-    def _with_totals(self, totals: Array, values: Mapping[str, Any]) -> Array:
+    def _with_totals(self, totals: Array, values: Mapping[str, Array | float]) -> Array:
         """The total of each stage once the observables take `values`."""
         return jnp.full_like(totals, values["N"])
 

@@ -4,7 +4,7 @@ import abc
 import inspect
 import math
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +28,8 @@ from popjax.core.precision import float_dtype
 from popjax.core.status import Status, status_if
 from popjax.core.stepping import as_duration, check_same_shapes
 from popjax.families.flow.adaptive import Schedule
+from popjax.families.flow.equilibrium import flow_equilibrium
 from popjax.families.flow.integration import InitialValueProblem
-from popjax.families.flow.rest import flow_equilibrium
 from popjax.families.flow.solvers import SOLVERS, Leaves, Method
 
 _OPTIONS = {"dt": float, "solver": str, "rtol": float, "atol": float, "max_steps": int}
@@ -56,7 +56,7 @@ class Flow(Model):
     max_steps: int = option(10_000, kw_only=True, repr=False)
     _stops_at_samples: bool | None = option(None, init=False, repr=False)
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: object) -> None:
         # Without an annotation, `dt = 0.01` in a class would be overwritten by the default.
         annotations = inspect.get_annotations(cls)
         if bare := (_OPTIONS.keys() & vars(cls).keys()) - annotations.keys():

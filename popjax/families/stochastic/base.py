@@ -24,13 +24,13 @@ Level: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
 
 
 class _Level(ParamInfo):
-    def check(self, label: str, value: Any) -> None:
+    def check(self, label: str, value: object) -> None:
         for name, each in value.items() if isinstance(value, Mapping) else [("", value)]:
             super().check(f"{label}.{name}".rstrip("."), each)
 
 
 class _StreamNumber(ParamInfo):
-    def check(self, label: str, value: Any) -> None:
+    def check(self, label: str, value: object) -> None:
         super().check(label, value)
         if not is_traced(value) and (value is None or np.any(np.asarray(value) % 1)):
             raise PopjaxError(f"{label} numbers a random stream. Give whole numbers, from 0.")

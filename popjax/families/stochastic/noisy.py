@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -139,7 +138,7 @@ class Noisy(Stochastic):
     def profiles(self, state: State) -> dict[str, Array]:
         return self.skeleton.profiles(state)
 
-    def set_observables(self, state: State, values: Mapping[str, Any]) -> State:
+    def set_observables(self, state: State, values: Mapping[str, Array | float]) -> State:
         return self.skeleton.set_observables(state, values)
 
     def abundance(self, state: State) -> Array:

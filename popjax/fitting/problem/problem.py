@@ -187,10 +187,10 @@ class Problem:
         return [brief] if self.capped else [brief, self.likelihood]
 
     @functools.cached_property
-    def _kernels(self) -> dict[int, tuple[TracedKernel, list[Any]]]:
+    def _kernels(self) -> dict[int, tuple[TracedKernel, list[np.ndarray | jax.Array]]]:
         return {}
 
-    def _traced(self, attempt: int) -> tuple[TracedKernel, list[Any]]:
+    def _traced(self, attempt: int) -> tuple[TracedKernel, list[np.ndarray | jax.Array]]:
         """The kernel of `_attempts[attempt]` and its numbers, made when first needed."""
         if attempt not in self._kernels:
             likelihood, dtype = self._attempts[attempt], np.dtype(np.float64)

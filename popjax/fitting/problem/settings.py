@@ -6,10 +6,15 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
+
 from popjax.census import Observations
 from popjax.core.errors import PopjaxError, check_choice, whole_number
 from popjax.core.model import Model
 
+# A fixed value, one for each treatment, or None for the model's own.
+Held: TypeAlias = ArrayLike | Mapping[str, "Held"] | None
 Paths: TypeAlias = Sequence[str] | str | None
 Detection: TypeAlias = Mapping[str, float | str] | float | str | None
 
@@ -61,7 +66,7 @@ def make_settings(
     method: str,
     scale: str | None,
     errors: str | None,
-    fixed: Mapping[str, Any] | Paths,
+    fixed: Mapping[str, Held] | Paths,
     free: Paths,
     per_treatment: Paths,
     per_replicate: Paths,
@@ -139,7 +144,7 @@ def _names_replicates(value: object, observations: Observations) -> bool:
     return isinstance(value, Mapping) and bool(value.keys() & labels - {*observations.treatments})
 
 
-def _for_each_replicate(value: Any, observations: Observations) -> Any:
+def _for_each_replicate(value: PyTree, observations: Observations) -> PyTree:
     if not isinstance(value, Mapping) or _names_replicates(value, observations):
         return value
     return {series.label: value.get(series.treatment) for series in observations.replicates}

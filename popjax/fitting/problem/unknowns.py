@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -97,7 +97,7 @@ class Unknowns:
         return slots if len(slots.unknown) == 1 else Slots(slots.unknown[runs], slots.known[runs])
 
 
-def with_fixed(model: Model, fixed: Mapping[str, Any]) -> Model:
+def with_fixed(model: Model, fixed: Mapping[str, object]) -> Model:
     """`model` with the values at which parameters are held for every treatment."""
     values = {
         path: value
@@ -135,8 +135,8 @@ def _free_paths(model: Model, settings: FitSettings) -> dict[tuple, str]:
 
 
 def _held_by_treatment(
-    model: Model, path: str, values: Mapping[str, Any], treatments: list[str]
-) -> Mapping[str, Any]:
+    model: Model, path: str, values: Mapping[str, float], treatments: list[str]
+) -> Mapping[str, float]:
     if not treatments:
         raise PopjaxError(_NO_TREATMENTS.format(path))
     for name in values:
@@ -164,7 +164,7 @@ class Roles(NamedTuple):
 
     free: list[str]
     separate: list[str]
-    held: dict[str, Mapping[str, Any]]
+    held: dict[str, Mapping[str, float]]
 
 
 def parameter_roles(model: Model, observations: Observations, settings: FitSettings) -> Roles:

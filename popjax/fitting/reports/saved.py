@@ -13,9 +13,11 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import PyTree
 
 from popjax._version import __version__
 from popjax.census import Observations, Replicate
+from popjax.core.aliases import Json
 from popjax.core.errors import PopjaxError
 from popjax.core.model import Model, revalidate
 from popjax.core.precision import precision
@@ -27,14 +29,14 @@ _FORMAT = "popjax fit"
 _VERSION = 1
 
 
-def _record_fields(cls: Any) -> list[str]:
+def _record_fields(cls: type) -> list[str]:
     """The fields of a dataclass or named tuple, such as a family's grid; none for anything else."""
     if dataclasses.is_dataclass(cls):
         return [field.name for field in dataclasses.fields(cls)]
     return list(getattr(cls, "_fields", ()))
 
 
-def _encode(node: Any) -> Any:
+def _encode(node: PyTree) -> Json:
     """`node` as strict JSON. What JSON lacks is an object with one of the `$` keys."""
     if isinstance(node, eqx.Module):
         fields = {f.name: _encode(getattr(node, f.name)) for f in dataclasses.fields(node)}
@@ -78,7 +80,7 @@ def _subclasses(cls: type) -> Iterator[type]:
         yield from _subclasses(subclass)
 
 
-def _class_of(node: Mapping[str, Any], like: Any, given: type | None) -> type:
+def _class_of(node: Mapping[str, Any], like: object, given: type | None) -> type:
     name = node["$class"]
     for cls in (type(like), given):
         if cls is not None and cls.__name__ == name:
@@ -100,7 +102,7 @@ def _class_of(node: Mapping[str, Any], like: Any, given: type | None) -> type:
     )
 
 
-def _record(node: Mapping[str, Any]) -> Any:
+def _record(node: Mapping[str, Any]) -> object:
     loaded = sys.modules.get(node["module"]) if node["module"].startswith("popjax.") else None
     cls = getattr(loaded, node["$record"], None)
     fields = {name: _decode(value) for name, value in node["fields"].items()}
@@ -110,7 +112,7 @@ def _record(node: Mapping[str, Any]) -> Any:
         raise PopjaxError(f"The fit holds a {node['$record']!r} that this popjax lacks. Fit again.")
     if issubclass(cls, tuple):
         return tuple.__new__(cls, fields.values())
-    record: Any = object.__new__(cls)
+    record: object = object.__new__(cls)
     vars(record).update(fields)
     return record
 
@@ -122,7 +124,9 @@ def _derived_fields(cls: type) -> list[str]:
     return list(dict.fromkeys(field.name for field in fields if not field.init))
 
 
-def _derived(cls: type, saved: Mapping[str, Any], fields: Mapping[str, Any]) -> dict[str, Any]:
+def _derived(
+    cls: type, saved: Mapping[str, Any], fields: Mapping[str, dataclasses.Field]
+) -> dict[str, object]:
     """The saved discretisation if all of it can be read, and otherwise a blank one.
 
     Its records are private, and change between versions. A family makes a blank one anew.
@@ -137,17 +141,17 @@ def _derived(cls: type, saved: Mapping[str, Any], fields: Mapping[str, Any]) -> 
     return blank
 
 
-def _default(field: dataclasses.Field) -> Any:
+def _default(field: dataclasses.Field) -> object:
     factory = field.default_factory
     return field.default if factory is dataclasses.MISSING else factory()
 
 
-def _module(node: Mapping[str, Any], like: Any, given: type | None) -> Any:
+def _module(node: Mapping[str, Any], like: object, given: type | None) -> eqx.Module:
     cls, saved = _class_of(node, like, given), node["fields"]
     fields = {field.name: field for field in dataclasses.fields(cls)}
     if gone := [name for name in saved if name not in fields and name[:1] != "_"]:
         raise PopjaxError(f"{cls.__name__} no longer has {', '.join(sorted(gone))}. Fit it again.")
-    module: Any = object.__new__(cls)
+    module: eqx.Module = object.__new__(cls)
     vars(module).update(_derived(cls, saved, fields))
     for name in [name for name in fields if name not in vars(module)]:
         field = fields[name]
@@ -160,10 +164,10 @@ def _module(node: Mapping[str, Any], like: Any, given: type | None) -> Any:
     return module
 
 
-def _decode(node: Any, like: Any = dataclasses.MISSING, given: type | None = None) -> Any:
+def _decode(node: Any, like: PyTree = dataclasses.MISSING, given: type | None = None) -> Any:
     """Undo `_encode`. Code is taken from the same place in `like`, and a class may be `given`."""
 
-    def part(key: Any) -> Any:
+    def part(key: int | str) -> object:
         try:
             return like[key]
         except (TypeError, LookupError):

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -89,7 +89,7 @@ def _estimates(fit: FitRecord, limits: np.ndarray, method: str, level: float) ->
     return lines
 
 
-def held_parameters(fit: FitRecord) -> dict[str, Any]:
+def held_parameters(fit: FitRecord) -> Mapping[str, float | Mapping[str, float]]:
     """The single numbers that were not estimated."""
     inner = f"{fit.model.capabilities().wraps}."
     free = {row.path.removeprefix(inner) for row in fit.estimate.rows if row.kind == "parameter"}
@@ -104,8 +104,8 @@ def held_parameters(fit: FitRecord) -> dict[str, Any]:
     return held | given | fit.held_by_treatment()
 
 
-def _short(value: float | dict[str, float]) -> str:
-    if isinstance(value, dict):
+def _short(value: float | Mapping[str, float]) -> str:
+    if isinstance(value, Mapping):
         return " / ".join(f"{each:.6g} ({treatment})" for treatment, each in value.items())
     return f"{value:.6g}"
 
@@ -195,7 +195,7 @@ def as_json(fit: FitRecord, intervals: xr.Dataset) -> dict[str, Any]:
     )
 
 
-def finite(node: Any) -> Any:
+def finite(node: object) -> Any:
     """`node` with None for each NaN and infinity, which JSON does not have."""
     if isinstance(node, dict):
         return {key: finite(value) for key, value in node.items()}
