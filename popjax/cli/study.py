@@ -125,7 +125,7 @@ def read_study(path: Path) -> Study:
     _check_keys(study, _STUDY_KEYS, path.name)
     if study.get("columns", 1) < 1:
         raise PopjaxError("columns must be at least 1.")
-    computations: list[dict[str, Any]] = []
+    computations: list[dict[str, object]] = []
     calls: list[Call] = []
     panels: list[Panel] = []
     for entry in study.get("panels") or [{}]:

@@ -8,7 +8,7 @@ from typing import Any
 from popjax.core.errors import PopjaxError, unknown_name
 
 _PACKAGE = Path(__file__).parent.parent
-_LARGEST_FILE = 50_000_000
+_MAX_FILE_BYTES = 50_000_000
 
 
 def ready_made() -> dict[str, Path]:
@@ -33,7 +33,7 @@ def find_study(name: str) -> Path:
 
 def read_toml(path: Path) -> dict[str, Any]:
     """The tables of a study file, as any text editor may have saved it."""
-    if path.stat().st_size > _LARGEST_FILE:
+    if path.stat().st_size > _MAX_FILE_BYTES:
         raise PopjaxError(f"{path} is over 50 MB, too large for a study. Give a .toml study file.")
     data = path.read_bytes()
     utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))

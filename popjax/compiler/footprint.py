@@ -11,13 +11,13 @@ from popjax.compiler.jaxprs import inner_jaxprs
 _NUMBERS_PER_CPU_TILE = 2**16
 _MAX_CPU_CELLS = 4096
 # Larger arrays come fresh from the operating system for each tile, and fault in page by page.
-_LARGEST_REUSED_ARRAY, _MIN_CELLS_TO_REUSE = 2**20, 256
+_MAX_REUSED_ARRAY, _MIN_CELLS_TO_REUSE = 2**20, 256
 # Not measured: enough numbers to occupy every thread of a large accelerator many times over.
 _NUMBERS_PER_ACCELERATOR_TILE = 2**23
 # A tile may need this many arrays as big as its largest.
 _LIVE_ARRAYS = 8
 # No array of a tile, its results included, may hold more numbers than this.
-_LARGEST_TILE_ARRAY = 2**22
+_MAX_TILE_ARRAY = 2**22
 # Padding a small sweep to a full tile is worth this much work, since it saves a compilation.
 _CHEAP_OPERATIONS = 5e8
 _ASSUMED_WHILE_PASSES = 50
@@ -70,11 +70,11 @@ def cells_per_tile(
     """
     width = cell.looped or cell.largest
     if platform == "cpu":
-        reused = max(_LARGEST_REUSED_ARRAY // cell.largest, _MIN_CELLS_TO_REUSE)
+        reused = max(_MAX_REUSED_ARRAY // cell.largest, _MIN_CELLS_TO_REUSE)
         tile = preferred or min(_NUMBERS_PER_CPU_TILE // width, reused, _MAX_CPU_CELLS)
-        tile = min(tile, _LARGEST_TILE_ARRAY // cell.largest)
+        tile = min(tile, _MAX_TILE_ARRAY // cell.largest)
     else:
-        largest = 16 * _LARGEST_TILE_ARRAY if room is None else room // _LIVE_ARRAYS
+        largest = 16 * _MAX_TILE_ARRAY if room is None else room // _LIVE_ARRAYS
         tile = min(_NUMBERS_PER_ACCELERATOR_TILE // width, largest // cell.largest)
     tile = 1 << (max(tile, 1).bit_length() - 1)
     if tile * cell.operations > _CHEAP_OPERATIONS or cells == 1:

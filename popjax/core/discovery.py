@@ -4,7 +4,6 @@ import pkgutil
 from collections.abc import Iterator
 from importlib import import_module
 from types import ModuleType
-from typing import Any
 
 
 def modules(package: str) -> Iterator[ModuleType]:
@@ -13,7 +12,7 @@ def modules(package: str) -> Iterator[ModuleType]:
         yield import_module(f"{package}.{found.name}")
 
 
-def exported(package: str) -> dict[str, Any]:
+def exported(package: str) -> dict[str, object]:
     """Everything that the modules of `package` list in `__all__`, by name."""
     return {
         name: getattr(module, name)

@@ -6,7 +6,6 @@ import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 _PACKAGE = str(Path(__file__).parent.parent)
 _MAX_NAMES_LISTED = 24
@@ -49,13 +48,15 @@ def check_choice(kind: str, name: object, valid: Iterable[str], owner: str = "")
         raise PopjaxError(unknown_name(kind, name, names, owner))
 
 
-def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
     """`value`, once it is known to be an integer from `least` to `most`."""
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not whole or value < least or (most is not None and value > most):
+    whole = (
+        None if isinstance(value, bool) or not isinstance(value, numbers.Integral) else int(value)
+    )
+    if whole is None or whole < least or (most is not None and whole > most):
         allowed = f"of at least {least}" if most is None else f"from {least} to {most:,}"
         raise PopjaxError(f"{name} must be a whole number {allowed}, not {value!r}.")
-    return int(value)
+    return whole
 
 
 def check_level(level: object) -> None:

@@ -61,7 +61,7 @@ def is_traced(value: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def as_parameter(value: Any) -> Any:
+def as_parameter(value: PyTree) -> Any:
     """A Python float or a float64 NumPy array, so that nothing is rounded on its way in."""
     if is_traced(value):
         return jnp.asarray(value)

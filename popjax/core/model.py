@@ -27,7 +27,7 @@ from popjax.core.paths import set_parameters
 _Model = TypeVar("_Model", bound="Model")
 
 
-def _as_initial(initial: object) -> dict[str, Any] | None:
+def _as_initial(initial: object) -> dict[str, Array | np.ndarray | float] | None:
     if initial is None:
         return None
     if not isinstance(initial, Mapping):

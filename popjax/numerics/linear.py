@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, Float
 from popjax.numerics.lapack import one_at_a_time, solve_by_lu
 
 LARGEST_WRITTEN_OUT = 4
-_LARGEST_EXPANDED = 5
+_MAX_EXPANDED = 5
 _CUBIC_NEWTON_STEPS = 7
 _BALANCING_SWEEPS = 2
 
@@ -49,7 +49,7 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> tuple[Arra
 def determinant(rows: Sequence[Sequence[Array | complex | None]]) -> Array:
     """Of a matrix with None for zero. A small one is expanded, which vectorises across cells."""
     size = len(rows)
-    if size > _LARGEST_EXPANDED:
+    if size > _MAX_EXPANDED:
         return _eliminated(jnp.array([[0j if x is None else x for x in row] for row in rows]))
 
     @functools.cache

@@ -1,12 +1,12 @@
 """Quantities that vary in space: a habitat, or a starting density."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from popjax.core.errors import PopjaxError
 from popjax.core.fields import Component, ParamInfo, as_parameter, option
@@ -26,7 +26,7 @@ class OfPosition(Component):
         return self.function(*position)
 
 
-def as_patterns(value: Any) -> Any:
+def as_patterns(value: PyTree) -> PyTree:
     """A number, array, function or module, or a dict of them, in the form that a model keeps."""
     if isinstance(value, Mapping):
         return {str(name): as_patterns(pattern) for name, pattern in value.items()}

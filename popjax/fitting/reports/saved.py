@@ -74,7 +74,7 @@ def _encode(node: PyTree) -> Json:
 
 
 def _subclasses(cls: type) -> Iterator[type]:
-    subclass: Any
+    subclass: type
     for subclass in cls.__subclasses__():
         yield subclass
         yield from _subclasses(subclass)

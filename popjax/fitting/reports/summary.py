@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from popjax.core.aliases import Json
 from popjax.core.paths import parameters
 from popjax.fitting.problem.settings import COUNT_ERRORS
 from popjax.fitting.record import FitRecord
@@ -156,7 +157,7 @@ def summarise(
     return printable("\n".join(lines))
 
 
-def as_json(fit: FitRecord, intervals: xr.Dataset) -> dict[str, Any]:
+def as_json(fit: FitRecord, intervals: xr.Dataset) -> dict[str, Json]:
     """What `popjax fit --json` prints. A number that is not finite is None."""
     estimate, settings, observations = fit.estimate, fit.settings, fit.observations
     limits = intervals[["lower", "upper"]].to_dataframe().to_dict("index")
