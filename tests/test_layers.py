@@ -11,7 +11,7 @@ SOURCE = Path(__file__).parent.parent / "popjax"
 MAY_IMPORT = {
     "core": {"numerics", "compiler"},
     "numerics": {"core", "compiler"},
-    "equilibria": {"core", "numerics"},
+    "equilibria": {"core", "numerics", "compiler"},
     "compiler": {"core"},
     "census": {"core"},
     "families": {"core", "numerics", "equilibria", "compiler"},

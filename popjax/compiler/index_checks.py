@@ -6,7 +6,7 @@ counts only if it reaches the function's result, so `jnp.where(t < n, x[t], 0)` 
 
 import functools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -16,10 +16,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.experimental import checkify
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, Bool, PyTree
 
-from popjax.compiler.jaxprs import as_function, callee
+from popjax.compiler.jaxprs import as_function, callee, interpret
 from popjax.compiler.user_calls import (
     JAX_FOLDER,
     POPJAX_FOLDER,
@@ -125,19 +125,11 @@ def _evaluate(
     reads: list[_Read] | None,
 ) -> tuple[list[Array], list[_Tainted]]:
     """The results and their taints. `reads` is None in a library, which minds its own indices."""
-    values = dict(
-        zip([*jaxpr.jaxpr.constvars, *jaxpr.jaxpr.invars], [*jaxpr.consts, *arguments], strict=True)
-    )
-    tainted = dict(zip(jaxpr.jaxpr.invars, taints, strict=True))
 
-    def looked_up(atoms: Sequence[Var | Literal]) -> tuple[list[Array], list[_Tainted]]:
-        return (
-            [x.val if isinstance(x, Literal) else values[x] for x in atoms],
-            [{} if isinstance(x, Literal) else tainted.get(x, {}) for x in atoms],
-        )
-
-    for equation in jaxpr.jaxpr.eqns:
-        inputs, before = looked_up(equation.invars)
+    def apply(
+        equation: JaxprEqn, pairs: list[tuple[Array, _Tainted]]
+    ) -> Iterable[tuple[Array, _Tainted]]:
+        inputs, before = [x for x, _ in pairs], [taint for _, taint in pairs]
         own = None if is_library_call(equation) else reads
         if (called := callee(equation)) and (own is not None or any(before)):
             outputs, after = _evaluate(where, called, inputs, before, own)
@@ -149,9 +141,11 @@ def _evaluate(
                 read, outside = _out_of_range(equation, inputs)
                 after[0][len(own)] = outside
                 own.append(read)
-        values.update(zip(equation.outvars, outputs, strict=True))
-        tainted.update(zip(equation.outvars, after, strict=True))
-    return looked_up(jaxpr.jaxpr.outvars)
+        return zip(outputs, after, strict=True)
+
+    given = list(zip(arguments, taints, strict=True))
+    results = interpret(jaxpr, given, lambda value, _: (value, {}), apply)
+    return [x for x, _ in results], [taint for _, taint in results]
 
 
 def _with_checked_body(where: str, equation: JaxprEqn) -> JaxprEqn:

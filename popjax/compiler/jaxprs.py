@@ -1,10 +1,10 @@
 """Reads traced equations in the same way under every version of JAX."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jaxtyping import Array, ArrayLike
 
 _Item = TypeVar("_Item")
@@ -41,6 +41,29 @@ def as_function(equation: JaxprEqn) -> Callable[..., list[Array]]:
         return jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*inputs)
 
     return function
+
+
+def interpret(
+    function: ClosedJaxpr,
+    inputs: Sequence[_Item],
+    constant: Callable[[Any, Any], _Item],
+    apply: Callable[[JaxprEqn, list[_Item]], Iterable[_Item]],
+) -> list[_Item]:
+    """The outputs of `function`, where `apply` gives those of each equation from its inputs.
+
+    Values may be of any kind. `constant` makes one from a constant and its abstract value.
+    """
+    jaxpr = function.jaxpr
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    for name, value in zip(jaxpr.constvars, function.consts, strict=True):
+        known[name] = constant(value, name.aval)
+
+    def read(atoms: Sequence[Var | Literal]) -> list[_Item]:
+        return [constant(x.val, x.aval) if isinstance(x, Literal) else known[x] for x in atoms]
+
+    for equation in jaxpr.eqns:
+        known.update(zip(equation.outvars, apply(equation, read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)
 
 
 def scan_counts(equation: JaxprEqn) -> tuple[int, int]:

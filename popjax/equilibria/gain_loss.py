@@ -13,8 +13,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import Array, Bool, Float
+
+from popjax.compiler.jaxprs import as_function, interpret
 
 _MOVES = frozenset(
     "broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather pad reshape rev "  # noqa: SIM905
@@ -54,27 +56,15 @@ def log_gain_over_loss(
 
 
 def _evaluate(closed: ClosedJaxpr, arguments: Sequence[_Sum]) -> list[_Sum]:
-    jaxpr = closed.jaxpr
-    given = [*map(_Sum, closed.consts), *arguments]
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+    return interpret(closed, arguments, lambda value, _: _Sum(value), _apply)
 
-    def read(variables: Sequence) -> list[_Sum]:
-        return [_Sum(v.val) if isinstance(v, Literal) else values[v] for v in variables]
 
-    for equation in jaxpr.eqns:
-        inputs = read(equation.invars)
-        if equation.primitive.name in ("jit", "pjit"):
-            outputs = _evaluate(equation.params["jaxpr"], inputs)
-        else:
-            used = list({v: None for v in equation.invars if not isinstance(v, Literal)})
-            alone = jaxpr.replace(
-                constvars=[], invars=used, outvars=equation.outvars, eqns=[equation]
-            )
-            nets = jaxpr_as_fun(ClosedJaxpr(alone, []))(*(values[v].net for v in used))
-            cancelled = _cancelled(equation, inputs)
-            outputs = list(map(_Sum, nets) if cancelled is None else map(_Sum, nets, cancelled))
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
+def _apply(equation: JaxprEqn, inputs: list[_Sum]) -> list[_Sum]:
+    if equation.primitive.name in ("jit", "pjit"):
+        return _evaluate(equation.params["jaxpr"], inputs)
+    nets = as_function(equation)(*(x.net for x in inputs))
+    cancelled = _cancelled(equation, inputs)
+    return list(map(_Sum, nets) if cancelled is None else map(_Sum, nets, cancelled))
 
 
 def _is_real(value: Array) -> bool:

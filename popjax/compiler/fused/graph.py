@@ -6,11 +6,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from popjax.compiler.fused.errors import Unsupported
 from popjax.compiler.fused.expansions import expansion
-from popjax.compiler.jaxprs import callee, closed, scan_counts, split
+from popjax.compiler.jaxprs import callee, closed, interpret, scan_counts, split
 
 #: The type of a Threefry key, which is two words.
 KEY = np.dtype([("high", np.uint32), ("low", np.uint32)])
@@ -90,18 +90,7 @@ def _graph(jaxpr: ClosedJaxpr) -> Graph:
 
 
 def _inline(function: ClosedJaxpr, inputs: Sequence[Symbol], nodes: list[Node]) -> list[Symbol]:
-    jaxpr = function.jaxpr
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-    for name, value in zip(jaxpr.constvars, function.consts, strict=True):
-        known[name] = _constant(value, name.aval)
-
-    def read(atom: Any) -> Symbol:
-        return _constant(atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        outputs = _add(equation, [read(x) for x in equation.invars], nodes)
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return [read(x) for x in jaxpr.outvars]
+    return interpret(function, inputs, _constant, lambda equation, x: _add(equation, x, nodes))
 
 
 def _add(equation: JaxprEqn, inputs: list[Symbol], nodes: list[Node]) -> list[Symbol]:
