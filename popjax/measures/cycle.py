@@ -86,14 +86,16 @@ class PeriodicOrbit(FixedPoint):
             after = self.advance(points[-1], self.period - 1)
             return after, (x, _distance(x, after) / self._earliest_return(points))
 
-        plain = self.multiples_of_start((1.0, 3e-2, 3e1))
-        visited, misses = jax.lax.scan(watch, plain[0], None, _PERIODS_WATCHED)[1]
+        # This start has its empty classes filled in their own units, so the orbit is the model's.
+        first = super().transient_starts()[0]
+        visited, misses = jax.lax.scan(watch, first, None, _PERIODS_WATCHED)[1]
         best = jax.lax.top_k(-jnp.nan_to_num(misses, nan=jnp.inf), _BEST_RETURNS)[1]
-        return jnp.concatenate([visited[best], visited[np.array(_EARLY_PERIODS)], plain[1:]])
+        plain = jnp.array([3e-2, 3e1], float_dtype())[:, None] * first
+        return jnp.concatenate([visited[best], visited[np.array(_EARLY_PERIODS)], plain])
 
-    def transient_starts(self) -> Float[Array, "0 n"]:
-        """None, since the orbit itself has given the guesses."""
-        return self.start()[None][:0]
+    def transient_starts(self) -> Float[Array, "starts n"]:
+        """Those of an equilibrium for a period of 1. For others the orbit has given the guesses."""
+        return super().transient_starts() if self.period == 1 else self.start()[None][:0]
 
     def accepts(self, x: Unknowns) -> Bool[Array, ""]:
         points = self.points(x)

@@ -144,7 +144,10 @@ def _positive(seen: Survey, name: str) -> Array:
 
 def _declining(seen: Survey, name: str) -> Array:
     low, high = seen.low[name], seen.high[name]
-    return (low[1] < 0.99 * low[0]) & (high[1] < 0.99 * high[0])
+    # A decline that slows markedly is heading for a level above zero, however small its units.
+    falls = jnp.log(high / low)
+    levels_off = (high[1] <= low[0]) & (falls[1] < 0.75 * falls[0])
+    return (low[1] < 0.99 * low[0]) & (high[1] < 0.99 * high[0]) & ~levels_off
 
 
 def _matters(seen: Survey) -> Results:

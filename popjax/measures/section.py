@@ -13,7 +13,14 @@ from popjax.core.model import Model, State
 from popjax.core.precision import float_dtype
 from popjax.core.stepping import follow, observe, vector_field
 from popjax.measures.forcing import find_forcing
-from popjax.measures.rarity import DEEP_ABOVE, RARE_SHARE, Peaks, persistent, trough_depths
+from popjax.measures.rarity import (
+    DEEP_ABOVE,
+    RARE_SHARE,
+    Peaks,
+    persistent,
+    trough_depths,
+    underflow_level,
+)
 from popjax.measures.recurrence import Recurrence, relative_distance, tolerance
 from popjax.measures.survey import Survey, signal
 from popjax.numerics.implicit import stop_gradient
@@ -150,7 +157,9 @@ def _outruns_its_samples(model: Model, before: State, after: State, t: Array) ->
     outruns = jnp.bool_(False)
     for old, new, *rates in zip(*map(jax.tree.leaves, (before, after, *ends)), strict=True):
         implied = jnp.minimum(*map(jnp.abs, rates)) * model.dt
-        outruns |= (implied > 2 * jnp.abs(new - old) + _LEAST_SWING * jnp.abs(new)).any()
+        # A variable that is dying out stalls just above underflow, while its rate does not.
+        least = _LEAST_SWING * jnp.abs(new) + underflow_level()
+        outruns |= (implied > 2 * jnp.abs(new - old) + least).any()
     return outruns
 
 

@@ -1,5 +1,6 @@
 """One pass over an orbit that gathers the evidence on which `Attractor` decides."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from popjax.core.model import Model, State
 from popjax.core.precision import float_dtype
 from popjax.core.stepping import SAMPLES_AT_ONCE, integrator, observe
 from popjax.measures.extrema import turning_value
-from popjax.measures.tangent import Walk, block_length, start_walk, walk_block
+from popjax.measures.tangent import Walk, block_length, length, start_walk, walk_block
 
 
 class Survey(NamedTuple):
@@ -89,10 +90,14 @@ def survey(model: Model, settled: Settled, steps: int) -> tuple[State, Survey]:
 
         def one_block(carry: tuple, index: Array) -> tuple:
             walk, peak, growth, weights, rescaled = carry
+            before = length(walk.tangent)
             walk, gained = walk_block(model, walk, first + index * block, block, visit)
+            # `gained` comes in whole doublings, and a neutral tangent may cross one by rounding.
+            # The rest is in a length between 1 and 2, where a chord is a cheap and close log.
+            grown = gained + math.log(2) * (length(walk.tangent) - before)
             here = weight((index + 0.5) * block)
             peak = jnp.maximum(peak, model.abundance(walk.state))
-            return walk, peak, growth + here * gained, weights + here * block, rescaled + gained
+            return walk, peak, growth + here * grown, weights + here * block, rescaled + gained
 
         def filled(value: float) -> Results:
             return {name: jnp.full_like(x, value) for name, x in observed.items()}

@@ -148,10 +148,12 @@ def environment(classes: Classes, t: ArrayLike) -> tuple[Array, Array]:
 
     slack = jnp.finfo(float_dtype()).eps ** 0.5
     jacobian, size = jax.jacfwd(residual)(z), jnp.abs(z) + slack * jnp.abs(first)
-    at_rest = jnp.abs(residual(z)) <= slack * (jnp.abs(jacobian) @ size)
+    # A map that leaves a variable where it is may do so only to within rounding.
+    rounding = 0 if has_rates(model) else 16 * eps
+    at_rest = jnp.abs(residual(z)) <= slack * (jnp.abs(jacobian) @ size) + rounding * size
     modes = eigenvalues(jacobian)
     growth = modes.real if has_rates(model) else jnp.abs(1 + modes) - 1
-    settled = at_rest.all() & (growth <= slack * jnp.abs(modes).max()).all()
+    settled = at_rest.all() & (growth <= slack * jnp.abs(modes).max() + rounding).all()
     return z, status_if(~settled, Status.NOT_CONVERGED)
 
 
