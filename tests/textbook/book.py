@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import popjax as pj
 from tests.textbook import models as m
@@ -53,9 +54,12 @@ BOOK = [
 ]
 
 
-def each(*models):
-    """Runs a test on the entries of `models`, by default all."""
-    entries = [entry for entry in BOOK if not models or entry.model in models]
+UNITS = pj.Points({"unit": [1, 1e-9, 1e8, 1, 1], "skew": [1, 1, 1, 1e-5, 1e4]})
+
+
+def each(*models, but=()):
+    """Runs a test on the entries of `models`, by default all `but` some."""
+    entries = [e for e in BOOK if (not models or e.model in models) and e.model not in but]
     return pytest.mark.parametrize("entry", entries, ids=lambda entry: entry.model.__name__)
 
 
@@ -89,6 +93,10 @@ def rescaled(model):
     name = "rates" if issubclass(model, pj.Flow) else "step"
     own = getattr(model, name)
     return type(model.__name__, (Rescaled,), {name: equations})
+
+
+def assert_in_all_units(actual, expected, **tolerances):
+    np.testing.assert_allclose(actual, np.broadcast_to(expected, np.shape(actual)), **tolerances)
 
 
 def exact(entry, value):
@@ -126,12 +134,36 @@ def function(model):
     return in_double_precision
 
 
-def growth_rate(entry, value):
-    """Of the leading mode at the exact equilibrium, from a Jacobian by complex steps."""
-    model, x = entry.model(**{entry.parameter: value}), exact(entry, value)
+def jacobian(model, x):
+    """Of the rates or the step, by complex steps."""
     change = function(model)
-    jacobian = np.array([change(x + 1e-20j * x * e).imag * 1e20 / x for e in np.eye(len(x))])
-    values = np.linalg.eigvals(jacobian)
+    return np.array([change(x + 1e-40j * e).imag * 1e40 for e in np.eye(len(x))]).T
+
+
+def mode_rates(model, matrix):
+    """The growth rates of the modes of a Jacobian, largest first."""
+    values = np.linalg.eigvals(matrix)
     rates = values.real if isinstance(model, pj.Flow) else np.log(np.abs(values) + 1e-300)
+    return -np.sort(-rates)
+
+
+def reference_orbit(model, times, excess=1.0):
+    """The states at `times`, by SciPy or a plain loop, from `excess` times the model's start."""
+    first, change = excess * flat(model.initial_state()), function(model)
+    if isinstance(model, pj.Flow):
+        options = {"method": "LSODA", "t_eval": times, "rtol": 1e-11, "atol": 1e-60}
+        return solve_ivp(
+            lambda t, x: change(x), (0, times[-1]), first, first_step=1e-9, **options
+        ).y.T
+    states = [first]
+    for _ in range(int(times[-1])):
+        states.append(change(states[-1]))
+    return np.array(states)[times.astype(int)]
+
+
+def growth_rate(entry, value):
+    """Of the leading mode at the exact equilibrium."""
+    model = entry.model(**{entry.parameter: value})
+    rates = mode_rates(model, jacobian(model, exact(entry, value)))
     # Each conserved total has a neutral mode, which is no perturbation that can occur.
     return rates[np.argsort(np.abs(rates))[entry.conserved :]].max()
