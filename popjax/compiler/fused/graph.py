@@ -18,7 +18,7 @@ KEY = np.dtype([("high", np.uint32), ("low", np.uint32)])
 _TYPES = frozenset(
     map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8 c8 c16".split())  # noqa: SIM905
 )
-_IDENTITIES = ("copy", "copy_p", "name", "optimization_barrier", "stop_gradient")
+_IDENTITIES = ("copy", "copy_p", "device_put", "name", "optimization_barrier", "stop_gradient")
 
 
 @dataclasses.dataclass(eq=False, slots=True)
