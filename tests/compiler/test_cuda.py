@@ -16,6 +16,7 @@ from jax.experimental import topologies
 import popjax as pj
 from popjax.compiler.backends import fused_for_gpu
 from popjax.compiler.fused import gpu
+from popjax.compiler.fused.errors import Unsupported
 from popjax.compiler.xla import backend as xla
 from popjax.engine.job import make_job
 
@@ -68,7 +69,13 @@ def test_xla_compiles(case, name):
 def test_a_fused_sweep_is_one_launch_that_assembles(case, monkeypatch, tmp_path):
     written, ptx = [], gpu.ptx
     monkeypatch.setattr(gpu, "ptx", lambda *given: written.append(ptx(*given)) or written[-1])
-    program = fused_for_gpu(job_for(case, "float64").kernel, TILE, device("T4")).as_text()
+    job = job_for(case, "float64")
+    if case == "physiological":  # its cohorts outgrow a thread's memory unless they are few
+        with pytest.raises(Unsupported, match="so large a cell"):
+            fused_for_gpu(job.kernel, TILE, device("T4"))
+        few = pj.models.Daphnia(dt=0.5, cohorts=64)
+        job = make_job(few, {"K": [0.2, 0.3]}, pj.Orbit(16, 16), None, None)
+    program = fused_for_gpu(job.kernel, TILE, device("T4")).as_text()
     assert program.count('custom_call_target="__gpu$xla.gpu.ptx"') == 1 and " while(" not in program
     (tmp_path / "sweep.ptx").write_text(written[0])
     for name, facts in GPUS.items():
